@@ -1,0 +1,1 @@
+"""The registry, the public checker and one file per algorithm."""

@@ -1,0 +1,29 @@
+"""Array types and the few array idioms that every layer uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Texts = NDArray[np.object_]
+
+
+def ratio(numerator: ArrayLike, denominator: ArrayLike, where_zero: float = np.nan) -> Floats:
+    """numerator / denominator, with `where_zero` in place of a division by zero."""
+    top, bottom = np.broadcast_arrays(np.asarray(numerator, float), np.asarray(denominator, float))
+    return np.divide(top, bottom, out=np.full(top.shape, where_zero), where=bottom != 0)
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A view that cannot be written through."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def pick_allowed(allowed: Bools, rng: np.random.Generator) -> Ints:
+    """For each row, one of its True columns, uniformly at random."""
+    return np.argmax(np.where(allowed, rng.random(allowed.shape), -1.0), axis=1)

@@ -1,0 +1,1 @@
+"""Back ends move packets and nothing else."""

@@ -1,0 +1,1 @@
+"""The real ns-3 lorawan module, reached through cppyy."""

@@ -1,0 +1,43 @@
+"""The `ns3lora` command. Commands import the library only when they run, which keeps --help quick."""
+
+import importlib
+import pkgutil
+import sys
+from typing import Annotated
+
+import typer
+
+from ns3lora_alloc import __version__
+from ns3lora_alloc.cli import commands
+from ns3lora_alloc.errors import InputError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for _module in pkgutil.iter_modules(commands.__path__):
+    app.command(_module.name.rstrip("_"))(
+        importlib.import_module(f"{commands.__name__}.{_module.name}").command
+    )
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"ns3lora-alloc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Decide each LoRaWAN device's spreading factor, power and channels, and check it packet by packet."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="ns3lora")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

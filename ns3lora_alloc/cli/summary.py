@@ -1,0 +1,62 @@
+"""A run's Result, printed."""
+
+import pandas as pd
+
+from ns3lora_alloc.cli.console import figure, print_table
+from ns3lora_alloc.results.result import Result
+
+_NAMES_SHOWN = 5
+
+
+def print_summary(result: Result) -> None:
+    summary, devices = result.summary, result.devices
+    print(
+        f"{summary['allocator']} on {summary['backend']} ({summary['apply']}), seed {summary['seed']}: "
+        f"{counted(summary['devices'], 'device')}, {counted(summary['gateways'], 'gateway')}\n"
+    )
+    rows = [_row(f"SF{sf}", group) for sf, group in devices.groupby("sf")]
+    overall = [figure(summary[key]) for key in ("pdr", "model_pdr", "aloha_pdr")]
+    rows.append([*_row("all", devices)[:4], *overall])
+    print_table(["", "devices", "generated", "delivered", "delivery", "model", "plain Aloha"], rows)
+    print(f"\nworst 5% of devices: delivery {figure(summary['pdr_p5'])} or less")
+    if summary.get("observed_pdr") is not None:
+        print(f"delivery observed in the real network: {figure(summary['observed_pdr'])}")
+    lost = {cause: sum(by_sf.values()) for cause, by_sf in summary["losses"].items()}
+    if any(lost.values()):
+        print(
+            "lost:",
+            ", ".join(f"{count:,} {cause.replace('_', ' ')}" for cause, count in lost.items() if count),
+        )
+    if summary["downlinks"]:
+        print(f"downlinks: {summary['downlinks']:,}, of which {summary['link_adr_requests']:,} LinkADRReq")
+    print_named(
+        "unreachable (no gateway hears them)", devices.loc[devices["reachable"].eq(False), "device_id"]
+    )
+    for state, meaning in (("pending", "not at their target"), ("stranded", "no longer heard")):
+        if state in devices:
+            print_named(f"{state} ({meaning})", devices.loc[devices[state].eq(True), "device_id"])
+    for note in summary["notes"]:
+        print(f"note: {note}")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def print_named(label: str, device_ids: pd.Series) -> None:
+    if len(device_ids):
+        more = ", ..." if len(device_ids) > _NAMES_SHOWN else ""
+        print(f"{label}: {counted(len(device_ids), 'device')}: {', '.join(device_ids[:_NAMES_SHOWN])}{more}")
+
+
+def _row(label: str, devices: pd.DataFrame) -> list[str]:
+    def per_packet(column: str) -> str:
+        weight = devices["generated"].where(devices[column].notna(), 0)
+        return figure((devices[column] * weight).sum() / weight.sum() if weight.sum() else None)
+
+    counts = len(devices), devices["generated"].sum(), devices["delivered"].sum()
+    return [
+        label,
+        *(f"{count:,.0f}" for count in counts),
+        *map(per_packet, ("pdr", "model_pdr", "aloha_pdr")),
+    ]

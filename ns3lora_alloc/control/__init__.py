@@ -1,0 +1,1 @@
+"""The network server's logic: link estimates, the controller and ADR policies."""

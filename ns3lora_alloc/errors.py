@@ -1,0 +1,20 @@
+"""The errors that users can act on."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A scenario, file, option or allocation is wrong. The command line exits with status 2."""
+
+
+class Ns3UnavailableError(InputError):
+    """ns-3 was asked for and no working installation was found."""
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """The end of an error message: the nearest known word, or else all of them."""
+    choices = sorted(known)
+    if nearest := get_close_matches(word, choices, n=1):
+        return f"did you mean '{nearest[0]}'?"
+    return f"choose from {', '.join(choices)}" if choices else "there are none to choose from"

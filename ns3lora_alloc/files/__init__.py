@@ -1,0 +1,1 @@
+"""Users' tables and server logs in, tables and plans out."""

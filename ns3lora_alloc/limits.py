@@ -1,0 +1,34 @@
+"""The largest runs accepted. Past these a run is refused at once rather than left to exhaust the machine."""
+
+from ns3lora_alloc.errors import InputError
+
+MAX_DEVICES = 5_000_000
+MAX_GATEWAYS = 10_000
+MAX_LINKS = 200_000_000  # 1.6 GB of path losses
+MAX_UPLINKS = 5_000_000_000
+MAX_TRACE_ROWS = 20_000_000
+
+
+def check_network_size(n_devices: int, n_gateways: int) -> None:
+    if n_devices > MAX_DEVICES:
+        raise InputError(f"{n_devices:,} devices are over the limit of {MAX_DEVICES:,}")
+    if n_gateways > MAX_GATEWAYS:
+        raise InputError(f"{n_gateways:,} gateways are over the limit of {MAX_GATEWAYS:,}")
+    if n_devices * n_gateways > MAX_LINKS:
+        raise InputError(
+            f"{n_devices:,} devices x {n_gateways:,} gateways are over the limit of {MAX_LINKS:,} links; "
+            "split the network into areas"
+        )
+
+
+def check_run_size(uplinks: float, trace_rows: float) -> None:
+    if uplinks > MAX_UPLINKS:
+        raise InputError(
+            f"the run would generate about {uplinks:.2g} uplinks, over the limit of {MAX_UPLINKS:,}; "
+            "shorten duration_s or lengthen devices.period_s"
+        )
+    if trace_rows > MAX_TRACE_ROWS:
+        raise InputError(
+            f"the trace would hold about {trace_rows:.2g} rows (uplinks x gateways), over the limit of "
+            f"{MAX_TRACE_ROWS:,}; shorten duration_s or run without a trace"
+        )

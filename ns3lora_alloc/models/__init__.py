@@ -1,0 +1,1 @@
+"""Analytic models, one file each."""

@@ -1,0 +1,168 @@
+"""The Allocation that an allocator returns, and the check that makes it legal Settings."""
+
+from collections.abc import Callable, Set
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ns3lora_alloc.arrays import Bools, Floats
+from ns3lora_alloc.errors import InputError
+from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.network.settings import Settings
+from ns3lora_alloc.radio.airtime import BANDWIDTHS_HZ, MODE_BANDWIDTH_HZ, MODE_SF, mode_of
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    """Each field is one value for all devices, or one per device. What is left out takes its default.
+
+    sf: 7 to 12; by default the slowest legal one.
+    tx_power_dbm: one of the region's steps (see `Network.quantise_power`); by default the device's maximum.
+    bandwidth_hz: by default 125000.
+    channels_hz: per device a frequency or a list of them, or one set for all; by default every channel.
+    channel_mask: instead of channels_hz, (n_devices, n_channels) booleans over `Network.channels_hz`.
+    duty_cycle_cap: the largest share of time on air, 0 (silent) to 1 (no cap, the default).
+    """
+
+    sf: ArrayLike | None = None
+    tx_power_dbm: ArrayLike | None = None
+    bandwidth_hz: ArrayLike | None = None
+    channels_hz: Any = None
+    channel_mask: ArrayLike | None = None
+    duty_cycle_cap: ArrayLike | None = None
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Allocation":
+        return cls(**vars(settings.copy()))
+
+
+def resolve(network: Network, allocation: Allocation) -> Settings:
+    """Fill in the defaults and check every setting, or raise an InputError that names a device."""
+    sf = _per_device(network, "sf", allocation.sf, network.slowest_sf)
+    bandwidth_hz = _per_device(network, "bandwidth_hz", allocation.bandwidth_hz, 125_000)
+    power_dbm = _per_device(network, "tx_power_dbm", allocation.tx_power_dbm, network.full_power_dbm)
+    cap = _per_device(network, "duty_cycle_cap", allocation.duty_cycle_cap, 1.0)
+    _check_rates(network, sf, bandwidth_hz)
+    _require(network, (cap >= 0) & (cap <= 1), lambda i: f"duty_cycle_cap {cap[i]:g} is not between 0 and 1")
+    return Settings(
+        sf=sf.astype(np.int64),
+        bandwidth_hz=bandwidth_hz.astype(np.int64),
+        tx_power_dbm=_checked_power(network, power_dbm),
+        channel_mask=_checked_channels(network, allocation, bandwidth_hz),
+        duty_cycle_cap=cap,
+    )
+
+
+def _require(network: Network, fine: Bools, problem: Callable[[int], str]) -> None:
+    if not fine.all():
+        wrong = np.flatnonzero(~fine)
+        others = f" (and {len(wrong) - 1:,} more devices)" if len(wrong) > 1 else ""
+        raise InputError(f"device {network.device_ids[wrong[0]]}: {problem(int(wrong[0]))}{others}")
+
+
+def _per_device(network: Network, name: str, given: ArrayLike | None, default: ArrayLike) -> Floats:
+    try:
+        values = np.asarray(default if given is None else given, float)
+    except (TypeError, ValueError):
+        raise InputError(f"the allocation's {name} must hold numbers") from None
+    if values.shape not in ((), (network.n_devices,)):
+        raise InputError(
+            f"the allocation's {name} has shape {values.shape}; give one value, or one for each of the "
+            f"{network.n_devices} devices"
+        )
+    values = np.full(network.n_devices, values)
+    _require(network, np.isfinite(values), lambda i: f"{name} is {values[i]}")
+    return values
+
+
+def _check_rates(network: Network, sf: Floats, bandwidth_hz: Floats) -> None:
+    _require(
+        network,
+        np.isin(bandwidth_hz, BANDWIDTHS_HZ),
+        lambda i: f"bandwidth_hz {bandwidth_hz[i]:g} is not 125000, 250000 or 500000",
+    )
+    exists = np.isin(sf, MODE_SF)
+    legal = network.legal_modes[np.arange(network.n_devices), mode_of(np.where(exists, sf, 7), bandwidth_hz)]
+
+    def problem(i: int) -> str:
+        allowed = MODE_SF[network.legal_modes[i] & (bandwidth_hz[i] == MODE_BANDWIDTH_HZ)]
+        advice = f"use SF {', '.join(map(str, allowed))}" if allowed.size else "use 125 kHz"
+        return (
+            f"SF{sf[i]:g} at {bandwidth_hz[i] / 1000:g} kHz is not allowed in {network.region.name} on these "
+            f"channels with {network.payload_bytes[i]} payload bytes; {advice}"
+        )
+
+    _require(network, exists & legal, problem)
+
+
+def _checked_power(network: Network, power_dbm: Floats) -> Floats:
+    _require(
+        network,
+        power_dbm <= network.max_tx_power_dbm + 1e-6,
+        lambda i: (
+            f"tx_power_dbm {power_dbm[i]:g} is over its maximum of {network.max_tx_power_dbm[i]:g} "
+            "(max_tx_power_dbm)"
+        ),
+    )
+    if not network.region.tx_powers_dbm:
+        return power_dbm
+    step_dbm = network.quantise_power(power_dbm - 1e-6)
+    steps = ", ".join(f"{dbm:g}" for dbm in network.tx_powers_dbm)
+    _require(
+        network,
+        np.abs(step_dbm - power_dbm) <= 1e-6,
+        lambda i: f"tx_power_dbm {power_dbm[i]:g} is not a step of {network.region.name}; use {steps}",
+    )
+    return step_dbm
+
+
+def _checked_channels(network: Network, allocation: Allocation, bandwidth_hz: Floats) -> Bools:
+    carries = network.channels_for(bandwidth_hz)
+    if allocation.channel_mask is None:
+        if allocation.channels_hz is None:
+            return carries
+        mask = _mask_of_frequencies(network, allocation.channels_hz)
+    else:
+        if allocation.channels_hz is not None:
+            raise InputError("the allocation has both channels_hz and channel_mask; give one")
+        given = np.asarray(allocation.channel_mask)
+        if given.shape not in (carries.shape, carries.shape[1:]) or not np.isin(given, (0, 1)).all():
+            raise InputError(f"the allocation's channel_mask must be booleans of shape {carries.shape}")
+        mask = np.full(carries.shape, given, bool)
+    _require(network, np.any(mask, axis=1), lambda i: "it has no channel")
+    misfit = mask & ~carries
+    _require(
+        network,
+        ~np.any(misfit, axis=1),
+        lambda i: f"channel {network.channels_hz[misfit[i]][0]} carries no {bandwidth_hz[i] / 1000:g} kHz",
+    )
+    return mask
+
+
+def _mask_of_frequencies(network: Network, channels_hz: Any) -> Bools:
+    n_devices = network.n_devices
+    try:
+        shared = isinstance(channels_hz, Set) or np.isscalar(channels_hz)
+        rows = [channels_hz] * n_devices if shared else list(channels_hz)
+        rows = [[row] if np.isscalar(row) else list(row) for row in rows]
+        wanted_hz = np.array([hz for row in rows for hz in row], float)
+    except (TypeError, ValueError):
+        raise InputError("the allocation's channels_hz must hold frequencies in Hz") from None
+    if len(rows) != n_devices:
+        raise InputError(
+            f"the allocation's channels_hz has {len(rows)} entries; give one for each of the {n_devices} "
+            "devices, or a set of frequencies for all"
+        )
+    device = np.repeat(np.arange(n_devices), [len(row) for row in rows])
+    matches = np.abs(wanted_hz[:, None] - network.channels_hz) < 1
+    unknown = ~matches.any(axis=1)
+    _require(
+        network,
+        ~np.isin(np.arange(n_devices), device[unknown]),
+        lambda i: f"channel {wanted_hz[unknown][0]:.10g} is not among the scenario's channels_hz",
+    )
+    mask = np.zeros((n_devices, network.n_channels), bool)
+    mask[device, matches.argmax(axis=1)] = True
+    return mask

@@ -1,0 +1,263 @@
+"""The Network: what an allocator, a model and a back end all look at."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ns3lora_alloc.arrays import Bools, Floats, Ints, Texts, read_only
+from ns3lora_alloc.errors import InputError, did_you_mean
+from ns3lora_alloc.network.scenario import Traffic
+from ns3lora_alloc.network.settings import Settings
+from ns3lora_alloc.radio.airtime import (
+    BANDWIDTHS_HZ,
+    MODE_BANDWIDTH_HZ,
+    MODE_SF,
+    SPREADING_FACTORS,
+    bandwidth_index,
+    mode_of,
+    time_on_air_s,
+)
+from ns3lora_alloc.radio.energy import EnergyModel
+from ns3lora_alloc.radio.presets import receiver_preset
+from ns3lora_alloc.radio.propagation import Fading
+from ns3lora_alloc.radio.receiver import Receiver
+from ns3lora_alloc.radio.regions import REGIONS
+from ns3lora_alloc.radio.regions.region import Region
+
+# The per-device arrays that always exist, with the value and type that they default to.
+DEVICE_DEFAULTS: dict[str, Any] = {
+    "period_s": 600.0,
+    "payload_bytes": 20,
+    "max_tx_power_dbm": 14.0,
+    "priority": 1.0,
+    "locked": False,
+    "confirmed": False,
+}
+_PER_DEVICE = (*DEVICE_DEFAULTS, "path_loss_db", "device_ids", "device_xy_m", "observed_pdr")
+_LOWEST_FREE_POWER_DBM = 2.0
+
+
+class Foreign(NamedTuple):
+    """Other operators' devices, with their path losses to our gateways and the settings that they keep."""
+
+    network: "Network"
+    settings: Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Read-only arrays, one entry per device unless a shape is given. Build one with `from_path_loss`."""
+
+    path_loss_db: Floats  # (n_devices, n_gateways); inf where out of range
+    device_ids: Texts
+    gateway_ids: Texts  # (n_gateways,)
+    period_s: Floats
+    payload_bytes: Ints
+    max_tx_power_dbm: Floats
+    priority: Floats
+    locked: Bools  # these keep their `current` settings, whatever the allocator says
+    confirmed: Bools
+    region: Region
+    receiver: Receiver
+    energy: EnergyModel
+    channels_hz: Ints  # (n_channels,)
+    channel_bandwidths_hz: Ints | None = None  # (n_channels,); None: whatever the region allows
+    coding_rate: int = 5  # the denominator of 4/5 to 4/8
+    duty_cycle: bool = True
+    receive_windows: bool = True
+    traffic: Traffic = "poisson"
+    max_transmissions: int = 8  # of a confirmed uplink
+    nb_trans: int = 1  # of an unconfirmed one, until a server changes it
+    adr_backoff: bool = False
+    fading: Fading = "none"
+    fading_db: float = 0.0
+    link_error_db: float = 0.0  # the standard deviation of path_loss_db about the truth
+    device_xy_m: Floats | None = None  # (n_devices, 2)
+    gateway_xy_m: Floats | None = None  # (n_gateways, 2)
+    current: Settings | None = None  # what the devices use today
+    observed_pdr: Floats | None = None
+    foreign: Foreign | None = None
+    seed: int = 1  # of the traffic and the fading
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if isinstance(value := getattr(self, field.name), np.ndarray):
+                object.__setattr__(self, field.name, read_only(value))
+
+    def __repr__(self) -> str:
+        return f"<Network of {self.n_devices} devices and {self.n_gateways} gateways, {self.region.name}>"
+
+    @classmethod
+    def from_path_loss(
+        cls,
+        path_loss_db: ArrayLike,
+        *,
+        region: str | Region = "EU868",
+        receiver: str | Receiver = "ns3",
+        channels_hz: ArrayLike | None = None,
+        **other: Any,
+    ) -> "Network":
+        """A network from (n_devices, n_gateways) losses. `other` sets any attribute; scalars broadcast."""
+        loss_db = np.asarray(path_loss_db, float)
+        loss_db = loss_db[:, None] if loss_db.ndim == 1 else loss_db
+        if loss_db.ndim != 2 or loss_db.size == 0 or np.isnan(loss_db.min()):
+            raise InputError("path_loss_db must be (n_devices, n_gateways) numbers; inf is out of range")
+        if isinstance(region, str):
+            if region not in REGIONS:
+                raise InputError(f"unknown region '{region}'; {did_you_mean(region, REGIONS)}")
+            region = REGIONS[region]
+        n_devices, n_gateways = loss_db.shape
+        for name, default in DEVICE_DEFAULTS.items():
+            values = np.asarray(other.get(name, default), type(default))
+            if values.shape not in ((), (n_devices,)):
+                raise InputError(f"{name} has shape {values.shape}; give one value, or {n_devices}")
+            other[name] = np.full(n_devices, values)
+        for name, prefix, count in (("device_ids", "dev", n_devices), ("gateway_ids", "gw", n_gateways)):
+            ids = other.get(name)
+            other[name] = np.array([f"{prefix}{i}" for i in range(count)] if ids is None else ids, object)
+        if other.get("channel_bandwidths_hz") is not None:
+            other["channel_bandwidths_hz"] = np.asarray(other["channel_bandwidths_hz"], np.int64)
+        other.setdefault("energy", EnergyModel.model_validate({}))
+        return cls(
+            path_loss_db=loss_db,
+            region=region,
+            receiver=receiver_preset(receiver) if isinstance(receiver, str) else receiver,
+            channels_hz=np.asarray(
+                region.default_channels_hz if channels_hz is None else channels_hz, np.int64
+            ),
+            **other,
+        )
+
+    def select(self, devices: NDArray[Any] | slice) -> "Network":
+        """The same network with only some of its devices."""
+        present = {name: getattr(self, name) for name in _PER_DEVICE if getattr(self, name) is not None}
+        current = None if self.current is None else self.current.select(devices)
+        return replace(self, current=current, **{name: array[devices] for name, array in present.items()})
+
+    def with_foreign(self, settings: Settings) -> tuple["Network", Settings]:
+        """All that is on the air: our devices first, then the other operators'."""
+        if self.foreign is None:
+            return self, settings
+        joined: dict[str, Any] = {}
+        for name in _PER_DEVICE:
+            ours, theirs = getattr(self, name), getattr(self.foreign.network, name)
+            joined[name] = None if ours is None or theirs is None else np.concatenate([ours, theirs])
+        return replace(self, current=None, foreign=None, **joined), settings.followed_by(
+            self.foreign.settings
+        )
+
+    @property
+    def n_devices(self) -> int:
+        return self.path_loss_db.shape[0]
+
+    @property
+    def n_gateways(self) -> int:
+        return self.path_loss_db.shape[1]
+
+    @property
+    def n_channels(self) -> int:
+        return len(self.channels_hz)
+
+    @cached_property
+    def best_gateway(self) -> Ints:
+        return read_only(self.path_loss_db.argmin(axis=1))
+
+    @cached_property
+    def best_path_loss_db(self) -> Floats:
+        return read_only(self.path_loss_db[np.arange(self.n_devices), self.best_gateway])
+
+    @cached_property
+    def full_power_dbm(self) -> Floats:
+        """Each device's highest legal power."""
+        steps = np.sort(self.region.tx_powers_dbm)
+        if steps.size == 0:
+            return self.max_tx_power_dbm
+        highest = np.searchsorted(steps, self.max_tx_power_dbm + 1e-9) - 1
+        if (highest < 0).any():
+            device = self.device_ids[np.argmin(highest)]
+            raise InputError(f"device {device}: max_tx_power_dbm is below the lowest step, {steps[0]:g} dBm")
+        return read_only(steps[highest])
+
+    @cached_property
+    def tx_powers_dbm(self) -> Floats:
+        """The powers worth trying, rising: the region's steps, or steps of 2 dB where it has none."""
+        top_dbm = self.full_power_dbm.max()
+        steps = self.region.tx_powers_dbm or [top_dbm, *np.arange(top_dbm, _LOWEST_FREE_POWER_DBM - 1e-9, -2)]
+        return read_only(np.unique([dbm for dbm in steps if dbm <= top_dbm]))
+
+    def quantise_power(self, tx_power_dbm: ArrayLike) -> Floats:
+        """Each device's wanted power rounded up to a legal step and capped at its maximum."""
+        wanted_dbm = np.minimum(np.asarray(tx_power_dbm, float), self.full_power_dbm)
+        steps = np.sort(self.region.tx_powers_dbm)
+        return steps[np.searchsorted(steps, wanted_dbm - 1e-9)] if steps.size else wanted_dbm
+
+    def airtime_s(self, sf: ArrayLike, bandwidth_hz: ArrayLike = 125_000) -> Floats:
+        """Each device's time on air at the given rate."""
+        frame_bytes = self.payload_bytes + self.receiver.header_bytes
+        return time_on_air_s(sf, frame_bytes, bandwidth_hz, self.coding_rate)
+
+    @cached_property
+    def airtime_by_sf_s(self) -> Floats:
+        """(n_devices, 6): SF7 to SF12 at 125 kHz."""
+        return read_only(self._airtime_by_payload_s[self.payload_bytes, : len(SPREADING_FACTORS)])
+
+    @cached_property
+    def _airtime_by_payload_s(self) -> Floats:
+        frame_bytes = np.arange(self.payload_bytes.max() + 1)[:, None] + self.receiver.header_bytes
+        return time_on_air_s(MODE_SF, frame_bytes, MODE_BANDWIDTH_HZ, self.coding_rate)
+
+    def channels_for(self, bandwidth_hz: ArrayLike = 125_000) -> Bools:
+        """(..., n_channels): the channels that carry signals of this bandwidth."""
+        if self.channel_bandwidths_hz is not None:
+            carries = BANDWIDTHS_HZ[:, None] == self.channel_bandwidths_hz
+        else:
+            widths = [self.region.bandwidths_on(int(hz)) for hz in self.channels_hz]
+            carries = np.array([[width in allowed for allowed in widths] for width in BANDWIDTHS_HZ])
+        return carries[bandwidth_index(bandwidth_hz)]
+
+    @cached_property
+    def legal_modes(self) -> Bools:
+        """(n_devices, N_MODES): the rates that the region, the channels, payload and dwell time allow."""
+        airtime_s = self._airtime_by_payload_s
+        legal = np.zeros(airtime_s.shape, bool)
+        for rate in self.region.data_rates:
+            legal[: rate.max_payload_bytes + 1, mode_of(rate.sf, rate.bandwidth_hz)] = True
+        legal &= (airtime_s <= self.region.dwell_time_s) | (MODE_BANDWIDTH_HZ > 125_000)
+        legal &= self.channels_for(MODE_BANDWIDTH_HZ).any(axis=1)
+        return read_only(legal[self.payload_bytes])
+
+    @cached_property
+    def legal_sf(self) -> Bools:
+        """(n_devices, 6): SF7 to SF12 at 125 kHz. Every device has at least one."""
+        legal = self.legal_modes[:, : len(SPREADING_FACTORS)]
+        if not (fits := legal.any(axis=1)).all():
+            device = np.argmin(fits)
+            raise InputError(
+                f"device {self.device_ids[device]}: {self.payload_bytes[device]} payload bytes fit no "
+                f"125 kHz rate of {self.region.name}"
+            )
+        return legal
+
+    @cached_property
+    def slowest_sf(self) -> Ints:
+        return read_only(12 - np.argmax(self.legal_sf[:, ::-1], axis=1))
+
+    def _reaching_sf(self, margin_db: float) -> Bools:
+        rx_dbm = self.full_power_dbm - self.best_path_loss_db - margin_db
+        return self.legal_sf & (rx_dbm[:, None] >= self.receiver.sensitivity_dbm[: len(SPREADING_FACTORS)])
+
+    @cached_property
+    def reachable(self) -> Bools:
+        """Whether a gateway hears the device, fading aside, at full power and its slowest legal rate."""
+        return read_only(self._reaching_sf(0.0).any(axis=1))
+
+    def usable_sf(self, margin_db: float = 0.0) -> Bools:
+        """(n_devices, 6): the legal SFs that reach a gateway at full power, or else the slowest legal one."""
+        return self._reaching_sf(margin_db) | (self.slowest_sf[:, None] == SPREADING_FACTORS)
+
+    def min_sf(self, margin_db: float = 0.0) -> Ints:
+        """The fastest of each device's usable SFs."""
+        return 7 + np.argmax(self.usable_sf(margin_db), axis=1)

@@ -1,0 +1,1 @@
+"""Physics and rules: airtime, regions, propagation, receivers and energy."""

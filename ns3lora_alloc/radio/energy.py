@@ -1,0 +1,64 @@
+"""What a device draws from its battery."""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from ns3lora_alloc.arrays import Floats, ratio
+from ns3lora_alloc.radio.units import db_to_linear
+
+_NotNegative = Annotated[float, Field(ge=0)]
+
+
+class EnergyModel(BaseModel):
+    """A scenario's [energy] table.
+
+    The default currents are the radio's alone, from the power consumption specification (Table 6) of
+    Semtech's SX1276/77/78/79 datasheet.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    voltage_v: float = Field(3.3, gt=0)
+    battery_mah: float = Field(2400.0, gt=0)
+    # Pairs of dBm and mA. Between and beyond them the current is linear in radiated mW.
+    tx_current_ma: tuple[tuple[float, _NotNegative], ...] = ((7, 20), (13, 29), (17, 87), (20, 120))
+    rx_current_ma: _NotNegative = 10.8
+    sleep_current_ua: _NotNegative = 0.2
+    overhead_mj: _NotNegative = 0.0  # per transmission: waking up, sensing, computing
+
+    @field_validator("tx_current_ma")
+    @classmethod
+    def _powers_rise(cls, points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+        if len(points) < 2 or np.any(np.diff([dbm for dbm, _ in points]) <= 0):
+            raise ValueError("give at least two [dBm, mA] pairs, in order of rising power")
+        return points
+
+    @property
+    def battery_j(self) -> float:
+        return self.battery_mah * 3.6 * self.voltage_v
+
+    def tx_draw_w(self, tx_power_dbm: ArrayLike) -> Floats:
+        known_dbm, known_ma = np.array(self.tx_current_ma, float).T
+        known_mw, radiated_mw = db_to_linear(known_dbm), db_to_linear(tx_power_dbm)
+        segment = np.clip(np.searchsorted(known_mw, radiated_mw) - 1, 0, len(known_mw) - 2)
+        slope = np.diff(known_ma) / np.diff(known_mw)
+        current_ma = known_ma[segment] + slope[segment] * (radiated_mw - known_mw[segment])
+        return np.maximum(current_ma, 0) * 1e-3 * self.voltage_v
+
+    @property
+    def sleep_draw_w(self) -> float:
+        return self.sleep_current_ua * 1e-6 * self.voltage_v
+
+    def transmission_j(self, airtime_s: ArrayLike, tx_power_dbm: ArrayLike, listen_s: ArrayLike) -> Floats:
+        """The cost of one transmission and its receive windows, over sleeping through them."""
+        sending_w = self.tx_draw_w(tx_power_dbm) - self.sleep_draw_w
+        listening_w = self.rx_current_ma * 1e-3 * self.voltage_v - self.sleep_draw_w
+        return (
+            sending_w * np.asarray(airtime_s) + listening_w * np.asarray(listen_s) + self.overhead_mj * 1e-3
+        )
+
+    def lifetime_days(self, mean_draw_w: ArrayLike) -> Floats:
+        return ratio(self.battery_j / 86_400, mean_draw_w)

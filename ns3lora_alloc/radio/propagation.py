@@ -1,0 +1,58 @@
+"""Mean path loss over distance, and fading per packet."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ns3lora_alloc.arrays import Floats
+from ns3lora_alloc.radio.units import db_to_linear
+
+Fading = Literal["none", "rayleigh", "lognormal"]
+Environment = Literal["urban", "large-city", "suburban", "rural"]
+
+
+def log_distance_loss_db(
+    distance_m: ArrayLike,
+    exponent: float = 3.76,
+    reference_loss_db: float = 7.7,
+    reference_distance_m: float = 1.0,
+) -> Floats:
+    """Closer than the reference distance, the loss is the reference loss."""
+    relative = np.maximum(np.asarray(distance_m, float) / reference_distance_m, 1.0)
+    return reference_loss_db + 10 * exponent * np.log10(relative)
+
+
+def okumura_hata_loss_db(
+    distance_m: ArrayLike,
+    frequency_hz: float,
+    gateway_height_m: ArrayLike = 30.0,
+    device_height_m: float = 1.5,
+    environment: Environment = "urban",
+) -> Floats:
+    """Hata's fit (1980) for 150 to 1500 MHz and 1 to 20 km. Nearer, it is kept above free-space loss."""
+    log_mhz = np.log10(frequency_hz / 1e6)
+    log_height = np.log10(np.asarray(gateway_height_m, float))
+    log_km = np.log10(np.maximum(np.asarray(distance_m, float), 1.0) / 1000)
+    if environment == "large-city":
+        device_gain_db = 3.2 * np.log10(11.75 * device_height_m) ** 2 - 4.97
+    else:
+        device_gain_db = (1.1 * log_mhz - 0.7) * device_height_m - (1.56 * log_mhz - 0.8)
+    loss_db = 69.55 + 26.16 * log_mhz - 13.82 * log_height - device_gain_db
+    loss_db = loss_db + (44.9 - 6.55 * log_height) * log_km
+    if environment == "suburban":
+        loss_db -= 2 * (log_mhz - np.log10(28)) ** 2 + 5.4
+    elif environment == "rural":
+        loss_db -= 4.78 * log_mhz**2 - 18.33 * log_mhz + 40.94
+    return np.maximum(loss_db, 32.45 + 20 * log_mhz + 20 * log_km)
+
+
+def draw_fading_gain(
+    fading: Fading, fading_db: float, shape: int | tuple[int, ...], rng: np.random.Generator
+) -> Floats:
+    """Linear power gains, one per packet and gateway. Rayleigh has mean 1 and lognormal median 1."""
+    if fading == "rayleigh":
+        return rng.standard_exponential(shape)
+    if fading == "lognormal":
+        return db_to_linear(rng.normal(0.0, fading_db, shape))
+    return np.ones(shape)

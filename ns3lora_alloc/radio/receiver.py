@@ -1,0 +1,64 @@
+"""The rules by which a gateway decodes an uplink."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ns3lora_alloc.arrays import Bools, Floats
+from ns3lora_alloc.radio.airtime import MODE_BANDWIDTH_HZ, MODE_SF
+from ns3lora_alloc.radio.units import linear_to_db
+
+
+class Outcome(IntEnum):
+    """What became of one uplink at one gateway."""
+
+    RECEIVED = 0
+    INTERFERED = 1
+    UNDER_SENSITIVITY = 2
+    NO_DEMODULATOR = 3
+    GATEWAY_TRANSMITTING = 4
+
+
+OUTCOME_NAMES = tuple(outcome.name.lower() for outcome in Outcome)
+
+
+@dataclass(frozen=True, eq=False)
+class Receiver:
+    """Tables are indexed by mode (`airtime.mode_of`).
+
+    An uplink at or above sensitivity that finds a free demodulator survives if its power is at least
+    the interference times the threshold. `overlap` says how much of an interferer counts, and
+    `combine` how several add up.
+    """
+
+    name: str
+    description: str
+    header_bytes: int  # added to the application payload
+    sensitivity_dbm: Floats  # (N_MODES,)
+    threshold_db: Floats  # (wanted mode, interfering mode); -inf where they are orthogonal
+    demodulators: int | None = 8  # None: unlimited
+    # "energy": in proportion to the share of the uplink that it overlaps. "any": at full power.
+    overlap: Literal["energy", "any"] = "energy"
+    # "per-sf": interferers of one mode add, and each mode is tested alone. "strongest": each interferer
+    # is tested alone. "total": all add. "total-with-noise": all add, and so does the sensitivity.
+    combine: Literal["per-sf", "strongest", "total", "total-with-noise"] = "per-sf"
+
+
+def sensitivity_by_mode(at_125_khz_dbm: ArrayLike) -> Floats:
+    """Extend six sensitivities to the wider bandwidths, which let in more noise."""
+    return np.asarray(at_125_khz_dbm, float)[MODE_SF - 7] + linear_to_db(MODE_BANDWIDTH_HZ / 125_000)
+
+
+def thresholds_by_mode(by_sf_db: ArrayLike) -> Floats:
+    """Extend a 6 x 6 table (wanted SF, interfering SF) to all modes, whatever their bandwidths."""
+    return np.asarray(by_sf_db, float)[np.ix_(MODE_SF - 7, MODE_SF - 7)]
+
+
+def bands_overlap(
+    frequency_a_hz: ArrayLike, bandwidth_a_hz: ArrayLike, frequency_b_hz: ArrayLike, bandwidth_b_hz: ArrayLike
+) -> Bools:
+    """Two signals can interfere when their bands share more than an edge."""
+    return 2 * np.abs(np.subtract(frequency_a_hz, frequency_b_hz)) < np.add(bandwidth_a_hz, bandwidth_b_hz)

@@ -1,0 +1,1 @@
+"""Result, its metrics, storing and loading."""

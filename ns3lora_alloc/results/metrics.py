@@ -1,0 +1,170 @@
+"""From a back end's counts and the model's prediction to a Result."""
+
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ns3lora_alloc import __version__
+from ns3lora_alloc.arrays import Floats, ratio
+from ns3lora_alloc.models.delivery import Prediction
+from ns3lora_alloc.radio.airtime import SPREADING_FACTORS
+from ns3lora_alloc.radio.receiver import OUTCOME_NAMES
+from ns3lora_alloc.results.result import Result
+from ns3lora_alloc.results.storage import FORMAT_VERSION
+from ns3lora_alloc.results.tally import Tally
+
+
+def jain_index(values: Floats) -> float:
+    """1 when all values are equal, 1/n when one holds everything."""
+    return float(ratio(np.sum(values) ** 2, len(values) * np.sum(np.square(values))))
+
+
+def software_versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "pandas")}
+    return {"ns3lora_alloc": __version__, "python": platform.python_version(), **libraries}
+
+
+def make_result(
+    tally: Tally,
+    prediction: Prediction,
+    *,
+    about: Mapping[str, Any],
+    timing_s: Mapping[str, float],
+    scenario: Mapping[str, Any] | None,
+    trace: bool = False,
+    summary_extras: Mapping[str, Any] | None = None,
+    device_extras: Mapping[str, Any] | None = None,
+) -> Result:
+    """`about` names the backend, allocator, apply and seed. The extras add to or replace what is computed."""
+    devices = _device_table(tally, prediction).assign(**device_extras or {})
+    summary = {
+        "format_version": FORMAT_VERSION,
+        **about,
+        **_totals(tally),
+        **_distribution(devices),
+        **_beside_the_model(tally, devices, prediction),
+        **(summary_extras or {}),
+        "losses": _losses(tally),
+        "notes": tally.notes,
+        "timing_s": dict(timing_s),
+        "scenario": scenario,
+        "versions": software_versions() | tally.versions,
+    }
+    receptions = tally.receptions() if trace else None
+    return Result(_plain(summary), devices, _gateway_table(tally), _timeline(tally), receptions)
+
+
+def _plain(value: Any) -> Any:
+    """As JSON holds it: no NumPy types, and None for what is not a number."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _positions(xy_m: Floats | None) -> dict[str, Any]:
+    return {"x_m": np.nan, "y_m": np.nan} if xy_m is None else {"x_m": xy_m[:, 0], "y_m": xy_m[:, 1]}
+
+
+def _device_table(tally: Tally, prediction: Prediction) -> pd.DataFrame:
+    network = tally.network
+    counted_s = tally.duration_s - tally.warmup_s
+    energy_j = tally.active_energy_j + network.energy.sleep_draw_w * counted_s
+    bits = 8 * network.payload_bytes * tally.delivered
+    # A silenced device under saturated traffic generates nothing, yet it has data that never arrives.
+    pdr = ratio(tally.delivered, tally.generated)
+    pdr[(tally.settings.duty_cycle_cap == 0) & (tally.generated == 0)] = 0.0
+    table = pd.DataFrame(
+        {
+            "device_id": network.device_ids,
+            **tally.settings.table(network.channels_hz),
+            "generated": tally.generated,
+            "sent": tally.sent,
+            "delivered": tally.delivered,
+            "pdr": pdr,
+            "model_pdr": prediction.pdr,
+            "throughput_bps": bits / counted_s,
+            "energy_j": energy_j,
+            "bits_per_joule": ratio(bits, energy_j, 0.0),
+            "lifetime_days": network.energy.lifetime_days(energy_j / counted_s),
+            "aloha_pdr": prediction.aloha_pdr,
+            "transmissions": tally.transmissions,
+            "reachable": network.reachable,
+            **_positions(network.device_xy_m),
+        }
+    )
+    return table if network.observed_pdr is None else table.assign(observed_pdr=network.observed_pdr)
+
+
+def _gateway_table(tally: Tally) -> pd.DataFrame:
+    return pd.DataFrame({"gateway_id": tally.network.gateway_ids, **_positions(tally.network.gateway_xy_m)})
+
+
+def _timeline(tally: Tally) -> pd.DataFrame:
+    pdr = ratio(tally.over_time["delivered"], tally.over_time["generated"])
+    return pd.DataFrame(
+        {"time_s": tally.bin_ends_s, **tally.over_time, "pdr": pdr, "at_target": tally.at_target}
+    )
+
+
+def _totals(tally: Tally) -> dict[str, Any]:
+    generated, sent, delivered = tally.generated.sum(), tally.sent.sum(), tally.delivered.sum()
+    return {
+        "devices": tally.network.n_devices,
+        "gateways": tally.network.n_gateways,
+        "generated": generated,
+        "sent": sent,
+        "delivered": delivered,
+        "transmissions": tally.transmissions.sum(),
+        "pdr": ratio(delivered, generated),
+        "der": ratio(delivered, sent),
+        "downlinks": tally.downlinks,
+        "link_adr_requests": tally.link_adr_requests,
+        "unreachable": np.count_nonzero(~tally.network.reachable),
+        "pending": 0,
+    }
+
+
+def _distribution(devices: pd.DataFrame) -> dict[str, Any]:
+    active = devices[devices["pdr"].notna()]  # a device that generated nothing says nothing
+    return {
+        "pdr_p5": active["pdr"].quantile(0.05),
+        "jain_pdr": jain_index(active["pdr"].to_numpy()),
+        "throughput_bps": devices["throughput_bps"].sum(),
+        "throughput_bps_p1": active["throughput_bps"].quantile(0.01),
+        "energy_j": devices["energy_j"].sum(min_count=1),
+        "bits_per_joule_p1": active["bits_per_joule"].quantile(0.01),
+        "lifetime_days_p5": active["lifetime_days"].quantile(0.05),
+    }
+
+
+def _beside_the_model(tally: Tally, devices: pd.DataFrame, prediction: Prediction) -> dict[str, Any]:
+    def overall(pdr: Floats) -> Floats:
+        known = np.isfinite(pdr)
+        return ratio(
+            np.sum(pdr[known] * prediction.generated_hz[known]), np.sum(prediction.generated_hz[known])
+        )
+
+    figures = {
+        "model_pdr": overall(prediction.pdr),
+        "model_mae": (devices["pdr"] - devices["model_pdr"]).abs().mean(),
+        "aloha_pdr": overall(prediction.aloha_pdr),
+    }
+    observed_pdr = tally.network.observed_pdr
+    return figures if observed_pdr is None else figures | {"observed_pdr": overall(observed_pdr)}
+
+
+def _losses(tally: Tally) -> dict[str, dict[str, int]]:
+    not_sent = np.bincount(tally.settings.sf - 7, tally.generated - tally.sent, minlength=6)
+    by_cause = {"not_sent": not_sent, **dict(zip(OUTCOME_NAMES[1:], tally.outcomes_by_sf[1:], strict=True))}
+    return {
+        cause: {str(sf): int(count) for sf, count in zip(SPREADING_FACTORS, counts, strict=True)}
+        for cause, counts in by_cause.items()
+    }

@@ -1,0 +1,1 @@
+"""Runs, comparisons and sweeps: where the other layers are joined."""

@@ -1,0 +1,21 @@
+"""From a scenario and its files to a Network."""
+
+from pathlib import Path
+
+from ns3lora_alloc.files.scenario_file import load_scenario
+from ns3lora_alloc.network.build import draw_network
+from ns3lora_alloc.network.inputs import InputTables
+from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.network.scenario import Scenario
+
+ScenarioLike = Scenario | str | Path
+
+
+def as_scenario(scenario: ScenarioLike) -> Scenario:
+    return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+
+
+def build_network(scenario: ScenarioLike) -> Network:
+    """Read the scenario's files and draw its network from its seed."""
+    scenario = as_scenario(scenario)
+    return draw_network(scenario, InputTables())
