@@ -252,7 +252,7 @@ class Network:
     @cached_property
     def reachable(self) -> Bools:
         """Whether a gateway hears the device, fading aside, at full power and its slowest legal rate."""
-        return read_only(self._reaching_sf(0.0).any(axis=1))
+        return read_only(np.any(self._reaching_sf(0.0), axis=1))
 
     def usable_sf(self, margin_db: float = 0.0) -> Bools:
         """(n_devices, 6): the legal SFs that reach a gateway at full power, or else the slowest legal one."""
