@@ -1,0 +1,48 @@
+"""Run a paper's experiments.
+
+Each package in this folder is a paper, named after it. It defines `TITLE`, and `EXPERIMENTS`, which maps
+each `bench.Experiment` to its rough cost in seconds, for the progress bar.
+"""
+
+import importlib
+import pkgutil
+from pathlib import Path
+from types import ModuleType
+
+from ns3lora_alloc.backends.job import Progress, no_progress
+from ns3lora_alloc.errors import InputError, did_you_mean
+from ns3lora_alloc.files.output import staged_directory, write_csv
+from ns3lora_alloc.papers.bench import Bench
+from ns3lora_alloc.papers.claims import Claim, claims_table
+
+
+def paper_names() -> list[str]:
+    modules = pkgutil.iter_modules([str(Path(__file__).parent)])
+    return sorted(module.name.replace("_", "-") for module in modules if module.ispkg)
+
+
+def find_paper(name: str) -> ModuleType:
+    if name not in paper_names():
+        raise InputError(f"unknown paper '{name}'; {did_you_mean(name, paper_names())}")
+    return importlib.import_module(f"{__package__}.{name.replace('-', '_')}")
+
+
+def reproduce(
+    paper: str, out: str | Path, *, full: bool = False, progress: Progress = no_progress
+) -> list[Claim]:
+    """Write a paper's figures, their data and claims.csv into `out`, all of them or none."""
+    costs = find_paper(paper).EXPERIMENTS
+    claims: list[Claim] = []
+    done = 0.0
+    with staged_directory(Path(out)) as folder:
+        for experiment, cost in costs.items():
+            share = cost / sum(costs.values())
+            claims += experiment(Bench(folder, full, _part_of(progress, done, share))) or ()
+            done += share
+            progress(done)
+        write_csv(claims_table(claims), folder / "claims.csv")
+    return claims
+
+
+def _part_of(progress: Progress, start: float, share: float) -> Progress:
+    return lambda done: progress(start + share * done)
