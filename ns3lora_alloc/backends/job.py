@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from ns3lora_alloc.control.controller import Controller
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.ns3_options import Ns3Options
 from ns3lora_alloc.network.settings import Settings
@@ -25,3 +26,4 @@ class Job:
     trace: bool = False
     progress: Progress = no_progress
     ns3: Ns3Options = field(default_factory=lambda: Ns3Options.model_validate({}))
+    controller: Controller | None = None  # commands the devices over the air
