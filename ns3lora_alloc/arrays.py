@@ -27,3 +27,9 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
 def pick_allowed(allowed: Bools, rng: np.random.Generator) -> Ints:
     """For each row, one of its True columns, uniformly at random."""
     return np.argmax(np.where(allowed, rng.random(allowed.shape), -1.0), axis=1)
+
+
+def expand_ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """For ranges of `counts` integers that begin at `first`: each member's range number, and the member."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + (first + counts - np.cumsum(counts))[owner]

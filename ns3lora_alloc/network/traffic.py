@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ns3lora_alloc.arrays import Floats, Ints
+from ns3lora_alloc.arrays import Floats, Ints, expand_ranges
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.seeds import stream
 
@@ -26,8 +26,9 @@ def window_edges_s(duration_s: float, packets_per_s: float, n_devices: int) -> I
     # Work per window that grows with the fleet must not outweigh the work per packet.
     packets = max(_PACKETS_PER_WINDOW, n_devices // 10)
     length_s = min(packets / packets_per_s, duration_s) if packets_per_s > 0 else duration_s
-    for index in range(int(np.ceil(duration_s / length_s))):
-        yield index * length_s, min((index + 1) * length_s, duration_s)
+    count = int(np.ceil(duration_s / length_s - 1e-9))
+    for index in range(count):
+        yield index * length_s, (index + 1) * length_s if index + 1 < count else duration_s
 
 
 def arrivals(network: Network, duration_s: float) -> Iterator[Arrivals]:
@@ -56,9 +57,7 @@ def arrivals(network: Network, duration_s: float) -> Iterator[Arrivals]:
 
 def _periodic(period_s: Floats, phase: Floats, start_s: float, end_s: float) -> tuple[Floats, Ints]:
     first, beyond = (np.ceil(edge_s / period_s - phase).astype(np.int64) for edge_s in (start_s, end_s))
-    counts = beyond - first
-    device = np.repeat(np.arange(len(period_s)), counts)
-    number = np.arange(len(device)) - (np.cumsum(counts) - counts - first)[device]
+    device, number = expand_ranges(first, beyond - first)
     time_s = np.clip((number + phase[device]) * period_s[device], start_s, np.nextafter(end_s, 0))
     order = np.argsort(time_s, kind="stable")
     return time_s[order], device[order]

@@ -1,0 +1,142 @@
+"""What gateways make of a batch of signals, by the rules of a Receiver."""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ns3lora_alloc.arrays import Bools, Floats, Ints
+from ns3lora_alloc.backends.fallback.interference import Interference, Signals
+from ns3lora_alloc.radio.airtime import mode_of
+from ns3lora_alloc.radio.receiver import OUTCOME_NAMES, Outcome, Receiver
+
+Outcomes = NDArray[np.int8]
+
+_RECEPTIONS_PER_BLOCK = 100_000  # gateways are taken a few at a time, to stay in the processor's cache
+
+
+class Transmitting(NamedTuple):
+    """When gateways send downlinks, in order of start. They hear nothing meanwhile."""
+
+    gateway: Ints
+    start_s: Floats
+    end_s: Floats
+
+
+def decode(
+    receiver: Receiver,
+    signals: Signals,
+    rx_dbm: Floats,
+    *,
+    admitted: Outcomes | None = None,
+    transmitting: Transmitting | None = None,
+) -> Outcomes:
+    """The Outcome of each signal at each gateway, as (n_gateways, n_signals) like `rx_dbm`.
+
+    `admitted` is for work in windows: earlier outcomes of the first signals, whose claim on a
+    demodulator then stands although the signals that they competed with are gone.
+    """
+    outcome = np.empty(rx_dbm.shape, np.int8)
+    n_gateways, n_signals = rx_dbm.shape
+    if n_signals == 0:
+        return outcome
+    interference = Interference(receiver, signals)
+    sensitivity_dbm = receiver.sensitivity_dbm[signals.mode]
+    first_after = np.searchsorted(signals.start_s, signals.start_s + signals.airtime_s)
+    step = max(1, _RECEPTIONS_PER_BLOCK // n_signals)
+    for first in range(0, n_gateways, step):
+        rows = slice(first, first + step)
+        power_dbm = rx_dbm[rows]
+        audible = power_dbm >= sensitivity_dbm
+        release = np.broadcast_to(first_after, audible.shape)
+        if transmitting is not None:
+            deaf, cut_short, release = _half_duplex(signals, transmitting, first, release)
+            audible &= ~deaf
+            power_dbm = np.where(deaf, -np.inf, power_dbm)
+        if admitted is not None:
+            refused = np.isin(admitted[rows], (Outcome.UNDER_SENSITIVITY, Outcome.NO_DEMODULATOR))
+            audible[:, : admitted.shape[1]] &= ~refused
+        full = _all_demodulators_busy(audible, release, receiver.demodulators)
+        locked = audible & ~full
+        block = np.where(full, np.int8(Outcome.NO_DEMODULATOR), np.int8(Outcome.UNDER_SENSITIVITY)) * ~locked
+        block += interference.destroys(locked, power_dbm)
+        if transmitting is not None:
+            block[deaf | (locked & cut_short)] = Outcome.GATEWAY_TRANSMITTING
+        if admitted is not None:
+            np.copyto(block[:, : admitted.shape[1]], admitted[rows], where=refused)
+        outcome[rows] = block
+    return outcome
+
+
+def overall_outcome(outcome: Outcomes, rx_dbm: Floats) -> Outcomes:
+    """Per signal: RECEIVED if any gateway decoded it, else its outcome where it was strongest."""
+    if len(outcome) == 1:
+        return outcome[0]
+    overall = outcome.min(axis=0)
+    lost = np.flatnonzero(overall)
+    overall[lost] = outcome[rx_dbm[:, lost].argmax(axis=0), lost]
+    return overall
+
+
+def replay(receptions: pd.DataFrame, receiver: Receiver) -> pd.Series:
+    """The outcome that this receiver gives each row of a trace of a run without downlinks."""
+    outcome = np.empty(len(receptions), np.int8)
+    ordered = receptions.reset_index(drop=True).sort_values("start_s", kind="stable")
+    for _, rows in ordered.groupby("gateway_id"):
+        signals = Signals(
+            rows["start_s"].to_numpy(float),
+            rows["airtime_s"].to_numpy(float),
+            mode_of(rows["sf"], rows["bandwidth_hz"]),
+            rows["frequency_hz"].to_numpy(np.int64),
+        )
+        outcome[rows.index] = decode(receiver, signals, rows["rx_dbm"].to_numpy(float)[None])[0]
+    return pd.Series(np.array(OUTCOME_NAMES)[outcome], receptions.index, name="outcome")
+
+
+def _half_duplex(
+    signals: Signals, transmitting: Transmitting, first_gateway: int, release: Ints
+) -> tuple[Bools, Bools, Ints]:
+    """Which signals arrive during a downlink, which meet one later, and when those free a demodulator."""
+    deaf, cut_short = np.zeros((2, *release.shape), bool)
+    release = release.copy()
+    for row in np.intersect1d(transmitting.gateway - first_gateway, np.arange(len(release))):
+        own = transmitting.gateway == first_gateway + row
+        starts_s = np.append(transmitting.start_s[own], np.inf)
+        upcoming = np.searchsorted(starts_s, signals.start_s, side="right")
+        deaf[row] = signals.start_s < np.append(-np.inf, transmitting.end_s[own])[upcoming]
+        cut_short[row] = starts_s[upcoming] < signals.start_s + signals.airtime_s
+        release[row] = np.minimum(release[row], np.searchsorted(signals.start_s, starts_s)[upcoming])
+    return deaf, cut_short, release
+
+
+def _all_demodulators_busy(audible: Bools, release: Ints, demodulators: int | None) -> Bools:
+    """Whether each signal finds no free demodulator. One that is taken is held until signal `release`."""
+    if demodulators is None:
+        return np.zeros(audible.shape, bool)
+    n_gateways, n_signals = audible.shape
+    # Laid end to end, the gateways form one sequence in which each starts idle.
+    release = (release + n_signals * np.arange(n_gateways)[:, None]).ravel()
+    wanting = audible.ravel()
+    claims = np.flatnonzero(wanting)
+    released = np.bincount(release[claims], minlength=wanting.size + 1)[:-1]
+    spare = demodulators - (np.cumsum(wanting - released) - wanting)
+    # That counts every audible signal as served. Only where it leaves none spare does order matter.
+    contested = claims[spare[claims] <= 0]
+    refused: list[int] = []
+    refused_until = [wanting.size + 1]
+    for signal, short, until in zip(
+        contested.tolist(), (1 - spare[contested]).tolist(), release[contested].tolist(), strict=True
+    ):
+        while refused_until[0] <= signal:
+            heapq.heappop(refused_until)
+        if len(refused_until) <= short:
+            heapq.heappush(refused_until, until)
+            refused.append(signal)
+    if refused:
+        never_held = np.array(refused)
+        change = -np.bincount(release[never_held], minlength=wanting.size + 1)
+        change[never_held + 1] += 1
+        spare += np.cumsum(change[:-1])
+    return (spare <= 0).reshape(audible.shape)

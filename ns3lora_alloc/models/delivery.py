@@ -1,0 +1,118 @@
+"""Per-device delivery for any network and allocation, and plain Aloha beside it.
+
+docs/models.md gives the method and what it leaves out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ns3lora_alloc.arrays import Floats, Ints, ratio
+from ns3lora_alloc.models.per_device.collisions import Collisions
+from ns3lora_alloc.models.per_device.diversity import any_gateway
+from ns3lora_alloc.models.per_device.fading import chance_above
+from ns3lora_alloc.models.per_device.load import Load
+from ns3lora_alloc.models.per_device.queueing import device_sent_share, erlang_b
+from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.network.pacing import generated_hz
+from ns3lora_alloc.network.seeds import stream
+from ns3lora_alloc.network.settings import Settings
+
+MOST_DEVICES_PREDICTED = 200_000  # of a larger fleet a random sample is predicted, under everyone's load
+_GATEWAYS_PER_DEVICE = 6
+_LINKS_PER_BLOCK = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Per device. `pdr` is delivered / generated, and NaN outside the sample of a very large fleet."""
+
+    pdr: Floats
+    aloha_pdr: Floats
+    generated_hz: Floats
+    sent_hz: Floats  # transmissions, repeats included
+
+
+def predict_delivery(network: Network, settings: Settings, nb_trans: ArrayLike | None = None) -> Prediction:
+    """`nb_trans` is how often each unconfirmed uplink is sent, where that is not the network's own figure."""
+    own = slice(network.n_devices)
+    devices = np.arange(network.n_devices)
+    if network.n_devices > MOST_DEVICES_PREDICTED:
+        devices = np.sort(
+            stream(network.seed, "model").choice(devices, MOST_DEVICES_PREDICTED // 4, replace=False)
+        )
+    on_air, everyone = network.with_foreign(settings)
+    tries = np.ones(on_air.n_devices)
+    tries[own] = np.where(
+        network.confirmed, network.max_transmissions, network.nb_trans if nb_trans is None else nb_trans
+    )
+    repeats = np.where(on_air.confirmed, 1.0, tries)
+    airtime_s = on_air.airtime_s(everyone.sf, everyone.bandwidth_hz)
+    success = np.full(on_air.n_devices, np.nan)
+    # Confirmed uplinks repeat until they arrive, which adds load, which loses more of them.
+    for _ in range(5 if network.confirmed.any() else 1):
+        sent = device_sent_share(on_air, airtime_s, everyone.channel_mask, everyone.duty_cycle_cap)
+        # A newer packet cuts repeats short, so they only use what room the first transmissions leave.
+        room = repeats * device_sent_share(
+            on_air, airtime_s, everyone.channel_mask, everyone.duty_cycle_cap, repeats
+        )
+        made = np.where(on_air.traffic == "saturated", 1.0, np.maximum(ratio(room, sent, 1.0), 1))
+        packets_hz = generated_hz(on_air, everyone)
+        load = Load.of(on_air, everyone, packets_hz * sent * made)
+        success[devices] = _transmission_success(load, devices)
+        each = np.nan_to_num(success, nan=np.nanmean(success)).clip(1e-9, 1)
+        delivered = 1 - (1 - success) ** (1 + (tries - 1) * ratio(made - 1, repeats - 1, 1.0))
+        repeats = np.where(on_air.confirmed, (1 - (1 - each) ** tries) / each, tries)
+    if network.traffic == "saturated":
+        packets_hz = packets_hz / repeats
+    return Prediction((sent * delivered)[own], (sent * _aloha(load))[own], packets_hz[own], load.sent_hz[own])
+
+
+def _aloha(load: Load) -> Floats:
+    """exp(-2G) for the load on a device's SF and channel: any overlap is fatal, anywhere in the network."""
+    by_plan = np.zeros((len(load.disturbs), load.mode.max() + 1))
+    np.add.at(by_plan, (load.plan, load.mode), load.sent_hz * load.airtime_s)
+    success = (load.sends_on @ np.exp(-2 * load.disturbs.T @ by_plan))[load.plan, load.mode]
+    everyone = np.arange(len(load.mode))
+    return success * (load.rx_dbm(everyone, load.network.best_gateway) >= load.sensitivity_dbm(everyone))
+
+
+def _transmission_success(load: Load, devices: Ints) -> Floats:
+    network = load.network
+    gateways = _best_gateways(network, devices)
+    heard = chance_above(
+        network, load.rx_dbm(devices[:, None], gateways) - load.sensitivity_dbm(devices)[:, None]
+    )
+    offered, shared = _demodulator_load(load)
+    others = np.maximum(offered[gateways] - heard * (load.sent_hz * load.airtime_s)[devices, None], 0)
+    blocking = -np.log1p(-erlang_b(others, network.receiver.demodulators))
+    # Gateways that hear the same devices are full at the same moments.
+    alike = ratio(
+        shared[gateways[:, :1], gateways], np.sqrt(offered[gateways[:, :1]] * offered[gateways]), 0.0
+    )
+    together = ratio(np.sum((heard * alike**3)[:, 1:], axis=1), np.sum(heard[:, 1:], axis=1), 0.0)
+    hazard = Collisions(load).hazard(devices, gateways)
+    return any_gateway(load, devices, gateways, heard, hazard, blocking, together).clip(0, 1)
+
+
+def _best_gateways(network: Network, devices: Ints) -> Ints:
+    blocks = np.array_split(devices, 1 + len(devices) * network.n_gateways // _LINKS_PER_BLOCK)
+    return np.vstack(
+        [np.argsort(network.path_loss_db[block], axis=1)[:, :_GATEWAYS_PER_DEVICE].copy() for block in blocks]
+    )
+
+
+def _demodulator_load(load: Load) -> tuple[Floats, Floats]:
+    """The Erlangs that each gateway hears, and that each pair of gateways both hear."""
+    network = load.network
+    offered, shared = np.zeros(network.n_gateways), np.zeros((network.n_gateways, network.n_gateways))
+    for block in np.array_split(
+        np.arange(network.n_devices), 1 + network.path_loss_db.size // _LINKS_PER_BLOCK
+    ):
+        budget_db = load.tx_power_dbm[block] - load.sensitivity_dbm(block)
+        heard = chance_above(network, budget_db[:, None] - network.path_loss_db[block])
+        erlangs = load.sent_hz[block] * load.airtime_s[block]
+        offered += erlangs @ heard
+        shared += (heard.T * erlangs) @ heard
+    return offered, shared

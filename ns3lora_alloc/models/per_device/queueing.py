@@ -1,0 +1,55 @@
+"""Packets lost to waiting: at a device that may not send, and at a gateway with no free demodulator."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ns3lora_alloc.arrays import Floats, ratio
+from ns3lora_alloc.network import pacing
+from ns3lora_alloc.network.network import Network
+
+
+def erlang_b(load_erlang: ArrayLike, servers: ArrayLike | None) -> Floats:
+    """The chance that a Poisson arrival finds every server busy; None is unlimited servers."""
+    load = np.asarray(load_erlang, float)
+    if servers is None:
+        return np.zeros(load.shape)
+    blocked = np.ones(load.shape)
+    for count in range(1, int(np.max(servers)) + 1):
+        blocked = np.where(count <= np.asarray(servers), load * blocked / (count + load * blocked), blocked)
+    return blocked
+
+
+def sent_share(
+    network: Network, period_s: Floats, airtime_s: Floats, hold_s: Floats, band_duty: Floats
+) -> Floats:
+    """The share of generated packets that are sent rather than replaced while they wait.
+
+    `band_duty` is `pacing.band_access`. Exact for one sub-band. Several count as the servers of a queue.
+    """
+    can_send = np.isfinite(hold_s)
+    if network.traffic == "saturated":
+        return can_send * np.ones(np.shape(airtime_s))
+    total_duty = band_duty.sum(axis=-1)
+    held = np.where(can_send, hold_s, 0) / period_s
+    barred = airtime_s / total_duty / period_s
+    lost_per_sent = np.maximum(np.maximum(held, barred) - 1, 0)
+    if network.traffic == "poisson":
+        bands = np.rint(total_duty / band_duty.max(axis=-1))
+        all_barred = erlang_b(barred * bands, bands)
+        replaced = ratio(all_barred, 1 - all_barred) * (barred + np.expm1(-barred)) / barred
+        lost_per_sent = np.maximum(lost_per_sent, np.maximum(replaced, held + np.expm1(-held)))
+    return can_send / (1 + lost_per_sent)
+
+
+def device_sent_share(
+    network: Network, airtime_s: Floats, channel_mask: ArrayLike, cap: ArrayLike, repeats: ArrayLike = 1.0
+) -> Floats:
+    """`sent_share` for each device, whose packets are each sent `repeats` times on average."""
+    hold_s = pacing.hold_s(network, airtime_s, cap)
+    return sent_share(
+        network,
+        network.period_s / np.asarray(repeats),
+        airtime_s,
+        hold_s,
+        pacing.band_access(network, channel_mask),
+    )
