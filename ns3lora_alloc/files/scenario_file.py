@@ -1,16 +1,24 @@
 """Scenario files, the user's own or those that ship with the package."""
 
+import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ns3lora_alloc.errors import InputError, did_you_mean
+from ns3lora_alloc.files import limits
+from ns3lora_alloc.files.json_text import check_nesting, too_deep
+from ns3lora_alloc.files.sources import open_source
+from ns3lora_alloc.files.text import Text
 from ns3lora_alloc.network.scenario import Scenario, with_dotted_keys
 from ns3lora_alloc.network.section import validated
 
 _PACKAGE = Path(__file__).parent.parent
 _TABLES_WITH_FILES = ("gateways", "devices", "propagation")
+_QUOTED_PATH = re.compile(r'(\s*(?:\w+\.)?(?:file|scenario)\s*=\s*")([^"]*\\[^"]*)(?="\s*(?:#|$))')
+_PROPERLY_ESCAPED = re.compile(r"(?:[^\\]|\\\\|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})*")
 
 
 def bundled_scenarios() -> dict[str, Path]:
@@ -21,10 +29,40 @@ def bundled_scenarios() -> dict[str, Path]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """A scenario or study file, in any usual encoding and with any line ends."""
+    with open_source(path, limits.MAX_TOML_BYTES) as source:
+        text = Text(source)
+        text.refuse_binary()
+        lines = [line.rstrip("\r\n") for line in text.lines()]
+    if not any(line.strip() for line in lines):
+        raise InputError(f"{path}: the file is empty")
+    text.note_guess(line for line in lines if not line.lstrip().startswith("#"))
     try:
-        return tomllib.loads(path.read_text("utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {error}") from None
+        data = tomllib.loads("\n".join(map(_with_literal_path, lines)) + "\n")
+    except RecursionError:
+        raise too_deep(str(path)) from None
+    except ValueError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        shown = f": {lines[int(line[1]) - 1].strip()!r:.80}" if line and int(line[1]) <= len(lines) else ""
+        raise InputError(f"{path}: {error}{shown}") from None
+    check_nesting(str(path), data)
+    return data
+
+
+def _with_literal_path(line: str) -> str:
+    r"""TOML would read the \n of "data\new.csv" as a line break, and reject the \U of "C:\Users"."""
+    match = _QUOTED_PATH.match(line)
+    if match is None or _PROPERLY_ESCAPED.fullmatch(match[2]):
+        return line
+    return match[1] + match[2].replace("\\", "\\\\") + line[match.end() :]
+
+
+def path_beside(file: Path, written: str | Path) -> Path:
+    """A path written in `file`, which is relative to it. Backslashes part folders on every system."""
+    as_written = file.parent / os.path.expanduser(written)  # noqa: PTH111 (Path.expanduser can raise)
+    if os.path.exists(as_written):  # noqa: PTH110 (so can Path.exists)
+        return as_written.absolute()
+    return Path(str(as_written).replace("\\", "/")).absolute()
 
 
 def locate_scenario(path: str | Path) -> Path:
@@ -46,7 +84,7 @@ def load_scenario(path: str | Path, changes: Mapping[str, Any] | None = None) ->
         data = with_dotted_keys(data, changes or {})
         for name in _TABLES_WITH_FILES:
             if isinstance(table := data.get(name), dict) and isinstance(table.get("file"), str | Path):
-                table["file"] = (file.parent / Path(table["file"]).expanduser()).absolute()
+                table["file"] = path_beside(file, table["file"])
         return validated(Scenario, data)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ns3lora_alloc.files.network_tables import read_network_tables
 from ns3lora_alloc.files.scenario_file import load_scenario
 from ns3lora_alloc.network.build import draw_network
 from ns3lora_alloc.network.inputs import InputTables
@@ -15,7 +16,20 @@ def as_scenario(scenario: ScenarioLike) -> Scenario:
     return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
 
 
+def input_paths(scenario: Scenario) -> list[Path]:
+    """The files that the scenario reads: gateways, devices and links, in that order."""
+    return [path for path in _table_paths(scenario) if path is not None]
+
+
+def read_inputs(scenario: Scenario) -> InputTables:
+    return read_network_tables(*_table_paths(scenario))
+
+
+def _table_paths(scenario: Scenario) -> tuple[Path | None, Path | None, Path | None]:
+    return scenario.gateways.file, scenario.devices.file, scenario.propagation.file
+
+
 def build_network(scenario: ScenarioLike) -> Network:
     """Read the scenario's files and draw its network from its seed."""
     scenario = as_scenario(scenario)
-    return draw_network(scenario, InputTables())
+    return draw_network(scenario, read_inputs(scenario))

@@ -1,0 +1,168 @@
+"""Users' tables of gateways, devices, links and allocations."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ns3lora_alloc.errors import InputError
+from ns3lora_alloc.files import schemas
+from ns3lora_alloc.files.tables.cells import is_missing
+from ns3lora_alloc.files.tables.columns import plain
+from ns3lora_alloc.files.tables.reader import Table, read_table
+from ns3lora_alloc.limits import MAX_DEVICES, MAX_GATEWAYS, MAX_LINKS
+from ns3lora_alloc.network.inputs import InputTables
+
+_DEGREES, _METRES = ("lat", "lon"), ("x_m", "y_m")
+_TOTALS = ("total", "totals", "sum", "grandtotal", "average", "mean", "summe", "gesamt")
+
+
+def read_network_tables(gateways: Path | None, devices: Path | None, links: Path | None) -> InputTables:
+    """Read whichever files there are, and check them against each other."""
+    tables: dict[str, Table] = {}
+    if gateways is not None:
+        tables["gateway_id"] = _with_unique(
+            read_table(gateways, schemas.GATEWAYS, MAX_GATEWAYS), "gateway_id"
+        )
+    if devices is not None:
+        table = _with_unique(read_table(devices, schemas.DEVICES, MAX_DEVICES), "device_id")
+        tables["device_id"] = _with_settings(table)
+    _settle_positions(list(tables.values()), needed=links is None)
+    frames = {column: _finished(table) for column, table in tables.items()}
+    return InputTables(
+        frames.get("gateway_id"), frames.get("device_id"), None if links is None else _links(links, tables)
+    )
+
+
+def read_allocation(path: Path) -> pd.DataFrame:
+    """`device_id` and the settings columns of a saved allocation, or of a run's devices.csv."""
+    table = read_table(path, schemas.ALLOCATION, MAX_DEVICES)
+    return _finished(_with_settings(_with_unique(table, "device_id")))
+
+
+def frequency_in_hz(frequency: float) -> int:
+    """From Hz, kHz or MHz, which no LoRa band makes ambiguous. Float noise in MHz is rounded away."""
+    if frequency >= 1e7:
+        return round(frequency)
+    return 1000 * round(frequency if frequency >= 1e4 else frequency * 1000)
+
+
+def _finished(table: Table) -> pd.DataFrame:
+    return table.frame.dropna(axis="columns", how="all").reset_index(drop=True)
+
+
+def _with_unique(table: Table, *id_columns: str) -> Table:
+    ids = table.frame[list(id_columns)]
+
+    def problem(row: pd.Series) -> str:
+        first = ids.index[(ids == row[list(id_columns)]).all(axis=1)][0]
+        named = " with ".join(f"{column} {row[column]!r}" for column in id_columns)
+        return f"duplicate {named}; it is also in {table.grid.row_word} {first}"
+
+    table.require(~ids.duplicated(), problem)
+    if len(ids) > 1 and any(plain(name) in _TOTALS for name in ids.iloc[-1]):
+        raise InputError(f"{table.grid.where(ids.index[-1])}: this looks like a row of totals; remove it")
+    return table
+
+
+def _with_settings(table: Table) -> Table:
+    frame = table.frame
+    if "bandwidth_hz" in frame:
+        frame["bandwidth_hz"] = frame["bandwidth_hz"].mask(lambda width: width < 1000, lambda khz: khz * 1000)
+        table.require(
+            frame["bandwidth_hz"].isin([125_000, 250_000, 500_000, np.nan]),
+            lambda row: f"bandwidth {row['bandwidth_hz']:g} Hz is not 125, 250 or 500 kHz",
+        )
+    if "channels_hz" in frame:
+        lists = {text: _frequencies_hz(text) for text in frame["channels_hz"].unique()}
+        table.require(
+            frame["channels_hz"].isin([text for text, channels in lists.items() if channels is not None]),
+            lambda row: (
+                f"{table.headings['channels_hz'].text} {row['channels_hz']!r:.60} is not a list of "
+                "frequencies, such as 868100000 868300000"
+            ),
+        )
+        frame["channels_hz"] = frame["channels_hz"].map(lambda text: lists[text] or np.nan)
+    return table
+
+
+def _frequencies_hz(text: str) -> tuple[int, ...] | None:
+    if is_missing(text):
+        return ()
+    # A comma between two frequencies separates them; the one in 868,1 is a decimal mark.
+    with_points = re.sub(r"(?<![\d.])(\d{3}),(\d{1,2}|\d{1,2}00?|\d\d5)(?![\d.])", r"\1.\2", text)
+    with_points = re.sub(r"(?<![\d.])(\d),(\d+e)", r"\1.\2", with_points.casefold())
+    try:
+        parts = re.sub(r"[km]?hz|[,;|\[\](){}]", " ", with_points).split()
+        channels_hz = tuple(frequency_in_hz(float(part)) for part in parts)
+    except (ValueError, OverflowError):
+        return None
+    return channels_hz if all(1e8 <= hz <= 3e9 for hz in channels_hz) else None
+
+
+def _settle_positions(tables: list[Table], *, needed: bool) -> None:
+    """Leave each table one kind of position, given for every row, or none."""
+
+    def complete(table: Table, pair: tuple[str, str]) -> bool:
+        return all(name in table.frame and table.frame[name].notna().all() for name in pair)
+
+    placed = [table for table in tables if complete(table, _DEGREES) or complete(table, _METRES)]
+    common = next((p for p in (_DEGREES, _METRES) if all(complete(table, p) for table in placed)), None)
+    if needed:
+        for table in tables:
+            if not any(table is other for other in placed):
+                _refuse_missing_position(table)
+        if common is None:
+            raise InputError(
+                f"{placed[0].grid.name} and {placed[1].grid.name} mix metres with latitude and longitude; "
+                "use one kind in both"
+            )
+    for table in tables:
+        kept = common if common and complete(table, common) else ()
+        if kept and needed:
+            _check_plausible(table, kept)
+        table.frame = table.frame.drop(columns=list({*_DEGREES, *_METRES} - set(kept)), errors="ignore")
+
+
+def _refuse_missing_position(table: Table) -> None:
+    for pair in (_DEGREES, _METRES):
+        if all(name in table.frame for name in pair):
+            names = " and ".join(table.headings[name].text for name in pair)
+            id_column = "gateway_id" if "gateway_id" in table.frame else "device_id"
+            table.require(
+                table.frame[list(pair)].notna().all(axis=1),
+                lambda row, names=names, name=id_column: (  # type: ignore[misc]
+                    f"the position of {row[name]!r} is missing; it needs {names}"
+                ),
+            )
+    raise InputError(
+        f"{table.grid.name}: positions are missing; give columns x_m and y_m, or lat and lon, or a links "
+        f"file; the header has {list(table.grid.header)!s:.200}"
+    )
+
+
+def _check_plausible(table: Table, pair: tuple[str, ...]) -> None:
+    points = table.frame[list(pair)].to_numpy()
+    if pair == _DEGREES:
+        unset = (points == 0).all(axis=1)
+        if not unset.all() and np.abs(points[~unset]).max(axis=1).min() > 5:
+            table.require(~unset, lambda row: "latitude 0, longitude 0 stands for a missing position")
+    elif plain(table.headings["x_m"].text) == "x":
+        close = (np.abs(points) <= (180, 90)).all() and np.ptp(points, axis=0).max() < 3
+        if close and (np.round(points, 2) != points).any():
+            raise InputError(
+                f"{table.grid.name}: x and y look like degrees; name them lon and lat, or else x_m and y_m"
+            )
+
+
+def _links(path: Path, listed: dict[str, Table]) -> pd.DataFrame:
+    table = _with_unique(read_table(path, schemas.LINKS, MAX_LINKS), "device_id", "gateway_id")
+    for column, other in listed.items():
+        table.require(
+            table.frame[column].isin(other.frame[column]),
+            lambda row, column=column, other=other: (  # type: ignore[misc]
+                f"{column} {row[column]!r} is not in {other.grid.name}"
+            ),
+        )
+    return table.frame.reset_index(drop=True)

@@ -1,0 +1,1 @@
+"""The one table reader: CSV in its dialects, workbooks, JSON and GeoJSON."""

@@ -1,0 +1,105 @@
+"""Cells as numbers, flags and ids. A cell that cannot be read raises ValueError with the cause."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ns3lora_alloc.files import limits
+from ns3lora_alloc.files.output import unguard
+from ns3lora_alloc.files.tables.columns import Heading, plain
+from ns3lora_alloc.files.tables.workbook import Mangled, Stored
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "\u2013", "\u2014", "\\n"})
+_FLAGS = {
+    **dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "y", "t", "x", "wahr", "vrai", "ja", "oui"), 1.0),
+    **dict.fromkeys(("0", "0.0", "0,0", "false", "no", "n", "f", "falsch", "faux", "nein", "non"), 0.0),
+}
+_NUMBER_AND_UNIT = re.compile(r"(?:sf ?)?([+-]?[\d.,' ]*\d[.,]?(?:e[+-]?\d+)?) ?(\D*)")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_SURELY_DECIMAL = {
+    mark: re.compile(rf"[{mark}](?:\d{{1,2}}|\d{{4,}})(?![\d.,])|(?:\d{{4}}|(?<![\d.,])0)[{mark}]\d")
+    for mark in ".,"
+}
+_TEXT_FORMULA = re.compile(r'="([^"]*)"')  # how exports keep Excel from dropping leading zeros
+_SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+@dataclass
+class NumberStyle:
+    """Decides whether 1,234 and 1.234 are a thousand or one, from the file's other numbers."""
+
+    delimiter: str | None
+    decimal_marks: frozenset[str] = frozenset()
+
+    def learn(self, cells: Iterable[str]) -> None:
+        joined = "\n".join(cells)
+        self.decimal_marks |= {
+            mark for mark, sure in _SURELY_DECIMAL.items() if mark in joined and sure.search(joined)
+        }
+
+    @property
+    def decimal_mark(self) -> str | None:
+        if self.decimal_marks:
+            return next(iter(self.decimal_marks)) if len(self.decimal_marks) == 1 else None
+        return "," if self.delimiter == ";" else "."
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().casefold() in MISSING
+
+
+def number(cell: str, heading: Heading, style: NumberStyle) -> float:
+    """In the column's unit; NaN for an empty cell."""
+    if is_missing(cell):
+        return math.nan
+    column = heading.column
+    text = unicodedata.normalize("NFKC", cell[:100]).casefold().strip().removeprefix("'")
+    parts = _NUMBER_AND_UNIT.fullmatch(text.replace("\u2212", "-").replace("\u2019", "'"))
+    unit = parts and plain(parts[2])
+    if parts is None or len(cell) > 100 or (parts[2] not in ("", "\u00b0") and unit not in column.units):
+        raise ValueError("is not a number")
+    digits, factor = parts[1].strip(), column.units.get(unit or heading.unit, 1.0)
+    if (doubt := _EITHER_WAY.fullmatch(digits)) and not isinstance(cell, Stored):
+        small = float(digits.replace(",", ".")) * factor
+        return _settled(small, float(digits.replace(doubt[1], "")) * factor, doubt[1], heading, style)
+    if not isinstance(cell, Stored) and (grouped := _GROUPED.fullmatch(digits)):
+        digits = digits.replace(grouped[1], "")
+    try:
+        return float(digits.replace(",", ".")) * factor
+    except ValueError:
+        raise ValueError("is not a number") from None
+
+
+def _settled(small: float, large: float, mark: str, heading: Heading, style: NumberStyle) -> float:
+    column = heading.column
+    if mark == style.decimal_mark or not column.low <= large <= column.high:
+        return small
+    if not column.low <= small <= column.high or (style.decimal_mark and style.decimal_marks):
+        return large
+    raise ValueError(
+        f"could be {small:g} or {large:g}; write it without a thousands separator or as {small:.4f}"
+    )
+
+
+def flag(cell: str) -> float:
+    if is_missing(cell):
+        return math.nan
+    if (value := _FLAGS.get(cell.strip().casefold())) is None:
+        raise ValueError("is neither true nor false; write 1 or 0")
+    return value
+
+
+def identifier(cell: str) -> str:
+    if isinstance(cell, Mangled):
+        raise ValueError("was stored as a date or a rounded number; format the column as text and retype it")
+    if len(cell) > limits.MAX_ID_CHARACTERS:
+        raise ValueError(f"is longer than the limit of {limits.MAX_ID_CHARACTERS:,} characters")
+    text = str(cell).strip().strip("\0\ufeff\u200b")
+    if text.isascii() and text[:1].isalnum():
+        return text
+    if formula := _TEXT_FORMULA.fullmatch(text):
+        text = formula[1]
+    return unicodedata.normalize("NFC", _SURROGATE.sub("\ufffd", unguard(text)))
