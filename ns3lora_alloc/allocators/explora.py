@@ -1,25 +1,170 @@
 """The EXPLoRa allocators of Bianchi, Cuomo, Garlisi and Tinnirello; `models.explora` has the equations.
 
-All keep full power and every channel, and share out the devices of each best gateway on their own.
+All keep full power and every channel, and share out the devices of each best gateway on their own. The paper
+counts equal devices. We count load, so a device that sends twice as much takes up two places on its SF.
 """
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Annotated
+
 import numpy as np
+from pydantic import Field
 
 from ns3lora_alloc.allocators.baselines import MarginDb
-from ns3lora_alloc.allocators.quotas import cells, fill_in_order, largest_remainder
+from ns3lora_alloc.allocators.quotas import (
+    cells,
+    deal_at_random,
+    fill_by_strength,
+    fill_fastest,
+    fill_in_order,
+    largest_remainder,
+)
 from ns3lora_alloc.allocators.registry import register_allocator
-from ns3lora_alloc.models.explora import equal_load_shares
-from ns3lora_alloc.network.allocation import Allocation
+from ns3lora_alloc.arrays import Bools, Floats, Ints
+from ns3lora_alloc.models import explora
+from ns3lora_alloc.network.allocation import Allocation, resolve
 from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.network.pacing import generated_hz
+from ns3lora_alloc.radio.airtime import SPREADING_FACTORS
+
+CaptureDb = Annotated[float, Field(ge=0, le=200)] | None
+_Shares = Callable[[Floats], Floats]  # from the mean device's load on each SF, inf where none may use it
+
+
+@register_allocator("explora-sf")
+def explora_sf(network: Network, rng: np.random.Generator, *, margin_db: MarginDb = 0.0) -> Allocation:
+    """EXPLoRa-SF: as many devices on every SF, the strongest on the fastest."""
+    equal = np.ones(len(SPREADING_FACTORS))
+    return Allocation(sf=fill_by_strength(network, equal, margin_db=margin_db, per_gateway=True))
 
 
 @register_allocator("explora-at")
 def explora_at(network: Network, rng: np.random.Generator, *, margin_db: MarginDb = 0.0) -> Allocation:
     """EXPLoRa-AT: the same load on every SF, the strongest devices on the fastest."""
-    load = network.airtime_by_sf_s / network.period_s[:, None]
     sf = network.slowest_sf.copy()
-    for cell in cells(network):
-        mean_load = load[cell].mean(axis=0)
-        shares = equal_load_shares(np.where(network.legal_sf[cell].any(axis=0), mean_load, np.inf))
-        sf[cell] = fill_in_order(largest_remainder(shares, len(cell)), (load[cell] / mean_load) @ shares)
+    for cell in _cells_with_quotas(network, explora.equal_load_shares):
+        sf[cell.devices] = fill_in_order(cell.quotas, cell.weight)
     return Allocation(sf=np.clip(sf, network.min_sf(margin_db), network.slowest_sf))
+
+
+@register_allocator("rand-at")
+def rand_at(network: Network, rng: np.random.Generator, *, margin_db: MarginDb = 0.0) -> Allocation:
+    """RAND-AT: the same load on every SF, the devices dealt at random."""
+    sf, usable, luck = network.slowest_sf.copy(), network.usable_sf(margin_db), rng.random(network.n_devices)
+    for cell in _cells_with_quotas(network, explora.equal_load_shares):
+        sf[cell.devices] = deal_at_random(cell.quotas, cell.weight, usable[cell.devices], luck[cell.devices])
+    return Allocation(sf=sf)
+
+
+@register_allocator("explora-c")
+def explora_c(
+    network: Network, rng: np.random.Generator, *, margin_db: MarginDb = 0.0, capture_db: CaptureDb = None
+) -> Allocation:
+    """EXPLoRa-C: the same load on every SF, shared by devices that capture can tell apart.
+
+    `capture_db` is the gap in received power that does so; by default the receiver's threshold.
+    """
+    with_quotas = _cells_with_quotas(network, explora.equal_load_shares)
+    return _waterfill(network, with_quotas, rng, margin_db, capture_db)
+
+
+@register_allocator("explora-c-plus")
+def explora_c_plus(
+    network: Network, rng: np.random.Generator, *, margin_db: MarginDb = 0.0, capture_db: CaptureDb = None
+) -> Allocation:
+    """EXPLoRa-C+: EXPLoRa-C that leaves room for the other operators' traffic at each gateway."""
+    with_quotas = _cells_with_quotas(network, explora.equal_load_shares, _foreign_load(network))
+    return _waterfill(network, with_quotas, rng, margin_db, capture_db)
+
+
+@register_allocator("explora-inter-sf")
+def explora_inter_sf(
+    network: Network,
+    rng: np.random.Generator,
+    *,
+    margin_db: MarginDb = 0.0,
+    capture_db: CaptureDb = None,
+    rejection_db: Annotated[float, Field(ge=-200, le=0)] = explora.REJECTION_DB,
+    exponent: Annotated[float, Field(ge=1, le=10)] = explora.EXPONENT,
+) -> Allocation:
+    """EXPLoRa-INTER-SF: EXPLoRa-C with fewer devices on slow SFs, which other SFs disturb most."""
+    shares = partial(explora.inter_sf_shares, rejection_db=rejection_db, exponent=exponent)
+    return _waterfill(network, _cells_with_quotas(network, shares), rng, margin_db, capture_db)
+
+
+@dataclass(frozen=True)
+class _Cell:
+    devices: Ints  # strongest first
+    weight: Floats  # each one's load over their mean
+    quotas: Ints  # (6,): places, in mean devices
+
+
+def _cells_with_quotas(
+    network: Network, shares_of: _Shares, foreign_load: Floats | None = None
+) -> Iterator[_Cell]:
+    """Locked devices hold their places as other operators' do, by equation (14)."""
+    load = _load_by_sf(network)
+    held_load = np.zeros((network.n_gateways, 6)) if foreign_load is None else foreign_load.copy()
+    locked = network.locked & (network.current is not None)
+    if network.current is not None:
+        heard = np.flatnonzero(locked & network.reachable)
+        column = network.current.sf[heard] - 7
+        np.add.at(held_load, (network.best_gateway[heard], column), load[heard, column])
+    for devices in cells(network):
+        if (free := devices[~locked[devices]]).size:
+            mean_load, legal = load[free].mean(axis=0), network.legal_sf[free].any(axis=0)
+            shares = shares_of(np.where(legal, mean_load, np.inf))
+            held = held_load[network.best_gateway[free[0]]] / mean_load * (shares > 0)
+            places = explora.places_beside(shares, len(free), held)
+            yield _Cell(free, (load[free] / mean_load) @ shares, largest_remainder(places, len(free)))
+
+
+def _load_by_sf(network: Network) -> Floats:
+    """(n_devices, 6): the share of time that each device would want on the air."""
+    if network.traffic != "saturated":
+        return network.airtime_by_sf_s / network.period_s[:, None]
+    default = resolve(network, Allocation())
+    on_each_sf = (replace(default, sf=np.full(network.n_devices, sf)) for sf in SPREADING_FACTORS)
+    return network.airtime_by_sf_s * np.column_stack([generated_hz(network, each) for each in on_each_sf])
+
+
+def _foreign_load(network: Network) -> Floats | None:
+    """(n_gateways, 6): G_int of equation (14), from the other operators' devices that each gateway hears."""
+    if network.foreign is None:
+        return None
+    theirs, settings = network.foreign
+    budget_db = settings.tx_power_dbm - network.receiver.sensitivity_dbm[settings.mode]
+    load = generated_hz(theirs, settings) * theirs.airtime_s(settings.sf, settings.bandwidth_hz)
+    heard = theirs.path_loss_db <= budget_db[:, None]
+    return heard.T @ (load[:, None] * (settings.sf[:, None] == SPREADING_FACTORS))
+
+
+def _waterfill(
+    network: Network,
+    with_quotas: Iterator[_Cell],
+    rng: np.random.Generator,
+    margin_db: float,
+    capture_db: float | None,
+) -> Allocation:
+    """Algorithm 1, with quotas that are never overshot and the link-budget check of Section IV-C."""
+    gap_db = network.receiver.threshold_db[0, 0] if capture_db is None else capture_db
+    sf, usable, luck = network.slowest_sf.copy(), network.usable_sf(margin_db), rng.random(network.n_devices)
+    for cell in with_quotas:
+        stands_out, other_gateways = _unlike_predecessor(network, cell.devices, gap_db)
+        in_turn = np.concatenate([np.flatnonzero(stands_out), np.flatnonzero(other_gateways & ~stands_out)])
+        first = cell.devices[in_turn]
+        sf[first], room = fill_fastest(cell.quotas, cell.weight[in_turn], usable[first])
+        alike = ~(stands_out | other_gateways)
+        rest = cell.devices[alike]
+        sf[rest] = deal_at_random(room, cell.weight[alike], usable[rest], luck[rest])
+    return Allocation(sf=sf)
+
+
+def _unlike_predecessor(network: Network, devices: Ints, gap_db: float) -> tuple[Bools, Bools]:
+    """Who is weaker by more than the gap (phase 1), and whom other gateways hear at SF7 (phase 2)."""
+    rx_dbm = network.full_power_dbm[devices, None] - network.path_loss_db[devices]
+    in_range = rx_dbm >= network.receiver.sensitivity_dbm[0]
+    stands_out = -np.diff(rx_dbm.max(axis=1), prepend=np.inf) > gap_db
+    return stands_out, np.any(np.diff(in_range, axis=0, prepend=in_range[:1]), axis=1)

@@ -1,11 +1,13 @@
 """Dividing devices among the spreading factors in given shares."""
 
+from bisect import bisect_right
 from collections.abc import Iterator
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ns3lora_alloc.arrays import Floats, Ints
+from ns3lora_alloc.arrays import Bools, Floats, Ints
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.radio.airtime import SPREADING_FACTORS
 
@@ -55,3 +57,37 @@ def fill_by_strength(
         quotas = largest_remainder(np.asarray(shares) * network.legal_sf[cell].any(axis=0), len(cell))
         sf[cell] = fill_in_order(quotas, np.ones(len(cell)))
     return np.clip(sf, network.min_sf(margin_db), network.slowest_sf)
+
+
+def fill_fastest(quotas: ArrayLike, weight: Floats, usable: Bools) -> tuple[Ints, Floats]:
+    """Each device in turn takes its fastest usable SF that has room. Returns the SFs and the room left.
+
+    `usable` is (n_devices, 6). A device that finds no room takes its fastest usable SF.
+    """
+    room, sf = np.asarray(quotas, float).tolist(), []
+    for size, allowed in zip(weight.tolist(), usable.tolist(), strict=True):
+        column = (_with_room(room, size, allowed) or [allowed.index(True)])[0]
+        room[column] -= size
+        sf.append(7 + column)
+    return np.array(sf, np.int64), np.array(room)
+
+
+def deal_at_random(quotas: ArrayLike, weight: Floats, usable: Bools, luck: Floats) -> Ints:
+    """As `fill_fastest`, but each device draws one of the places left on its usable SFs.
+
+    `luck` is each device's uniform number in [0, 1).
+    """
+    room, sf = np.asarray(quotas, float).tolist(), []
+    for size, allowed, draw in zip(weight.tolist(), usable.tolist(), luck.tolist(), strict=True):
+        if columns := _with_room(room, size, allowed):
+            *edges, total = accumulate(room[column] for column in columns)
+            column = columns[bisect_right(edges, draw * total)]
+        else:
+            column = allowed.index(True)
+        room[column] -= size
+        sf.append(7 + column)
+    return np.array(sf, np.int64)
+
+
+def _with_room(room: list[float], size: float, allowed: list[bool]) -> list[int]:
+    return [column for column, left in enumerate(room) if allowed[column] and left > size / 2]

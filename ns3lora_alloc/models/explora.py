@@ -105,8 +105,7 @@ def inter_sf_shares(
 ) -> Floats:
     """Equation (12) over N: the shares that equalise the competing load, which solves (11).
 
-    Where (12) turns negative, as it does at -10 dB, we drop the slowest SF and solve again. The 2 in the
-    printed bracket is right for any number of SFs.
+    Where (12) turns negative, as it does at -10 dB, we drop the most negative SF and solve again.
     """
     times_s = np.array(airtime_s, float)
     beta_squared = area_ratio(rejection_db, exponent)
@@ -114,9 +113,9 @@ def inter_sf_shares(
         used = np.isfinite(times_s)
         even = equal_load_shares(times_s)
         # The bracket of (12), in which the sum of ToA_sf / ToA_k is the reciprocal of the share from (6).
-        shares = (even - beta_squared / 4 * (1 - even * (used.sum() - 2))) * used / (1 - beta_squared / 2)
+        shares = np.where(used, even - beta_squared / 4 * (1 - even * (used.sum() - 2)), 0.0)
         if shares.min() >= 0:
-            return shares
+            return shares / (1 - beta_squared / 2)
         times_s[np.argmin(shares)] = np.inf
 
 
