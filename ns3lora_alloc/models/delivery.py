@@ -21,6 +21,7 @@ from ns3lora_alloc.network.settings import Settings
 
 MOST_DEVICES_PREDICTED = 200_000  # of a larger fleet a random sample is predicted, under everyone's load
 _GATEWAYS_PER_DEVICE = 6
+_FULL_TOGETHER_EXPONENT = 8  # fitted to simulations of 4 and 19 gateways
 _LINKS_PER_BLOCK = 1_000_000
 
 
@@ -91,7 +92,9 @@ def _transmission_success(load: Load, devices: Ints) -> Floats:
     alike = ratio(
         shared[gateways[:, :1], gateways], np.sqrt(offered[gateways[:, :1]] * offered[gateways]), 0.0
     )
-    together = ratio(np.sum((heard * alike**3)[:, 1:], axis=1), np.sum(heard[:, 1:], axis=1), 0.0)
+    together = ratio(
+        np.sum((heard * alike**_FULL_TOGETHER_EXPONENT)[:, 1:], axis=1), np.sum(heard[:, 1:], axis=1), 0.0
+    )
     hazard = Collisions(load).hazard(devices, gateways)
     return any_gateway(load, devices, gateways, heard, hazard, blocking, together).clip(0, 1)
 

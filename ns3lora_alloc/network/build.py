@@ -121,6 +121,8 @@ def _device_attributes(scenario: Scenario, devices: pd.DataFrame | None, count: 
     exponent = stream(scenario.seed, "periods").uniform(-1, 1, count)
     defaults["period_s"] *= scenario.devices.period_spread**exponent
     attributes = {name: _column(devices, name, default) for name, default in defaults.items()}
+    if devices is not None and "sf" in devices:
+        attributes["unplaced"] = devices["sf"].isna().to_numpy()
     if devices is not None and "observed_pdr" in devices:
         attributes["observed_pdr"] = devices["observed_pdr"].to_numpy(float)
     return attributes

@@ -35,6 +35,7 @@ DEVICE_DEFAULTS: dict[str, Any] = {
     "priority": 1.0,
     "locked": False,
     "confirmed": False,
+    "unplaced": False,
 }
 _PER_DEVICE = (*DEVICE_DEFAULTS, "path_loss_db", "device_ids", "device_xy_m", "observed_pdr")
 _LOWEST_FREE_POWER_DBM = 2.0
@@ -60,6 +61,7 @@ class Network:
     priority: Floats
     locked: Bools  # these keep their `current` settings, whatever the allocator says
     confirmed: Bools
+    unplaced: Bools  # new devices: `current` holds only defaults for them
     region: Region
     receiver: Receiver
     energy: EnergyModel

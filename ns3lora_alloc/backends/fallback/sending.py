@@ -1,4 +1,4 @@
-"""When and on which channel devices send, by the rule in `network.pacing`, while their settings stay fixed."""
+"""When and on which channel devices with fixed settings send, by the rule in `network.pacing`."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

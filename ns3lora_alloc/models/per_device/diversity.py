@@ -1,4 +1,4 @@
-"""The chance that at least one gateway decodes an uplink, given that one interferer can destroy it at several."""
+"""The chance that any gateway decodes an uplink, when one interferer can destroy it at several."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +14,7 @@ from ns3lora_alloc.radio.units import NEPERS_PER_DB, linear_to_db
 _INTERFERERS = 384  # a weighted sample of this many stands for all
 _CANDIDATES = 20_000  # from which the sample is drawn
 _DEVICES_PER_BLOCK = 48
-_RAMP = np.array([0.15, 0.65])  # partial overlaps, as shares of the largest ...
+_RAMP = np.array([0.25, 0.9])  # partial overlaps, as shares of the largest ...
 _RAMP_WEIGHT = np.array([0.35, 0.65])  # ... and the shares of starts that they stand for
 
 
@@ -121,7 +121,7 @@ def _joint_hazard(load: Load, devices: Ints, gateways: Ints, interferers: Ints, 
     expected = (rate_hz[:, None, :] * span_s).reshape(len(devices), 1, -1).astype(np.float32)
 
     # A logistic curve in dB: exact for Rayleigh fading, near for lognormal, and steep without fading.
-    slope = NEPERS_PER_DB if network.fading == "rayleigh" else 1.2 / max(spread_db, 0.6)
+    slope = NEPERS_PER_DB if network.fading == "rayleigh" else 1.2 / max(spread_db, 0.5)
     lethal_db = excess_db[:, :, None, :] + linear_to_db(share).astype(np.float32)
     spared = 1 / (1 + np.exp((np.float32(slope) * lethal_db).clip(-12, 12)))
     spared = spared.reshape(*gateways.shape, -1)
