@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 from scipy.spatial import KDTree
 
-from ns3lora_alloc.allocators.cells import depth_in_cell
+from ns3lora_alloc.allocators.quotas import cells
 from ns3lora_alloc.allocators.registry import register_allocator
 from ns3lora_alloc.arrays import Floats, ratio
 from ns3lora_alloc.errors import InputError
@@ -63,6 +63,9 @@ def _area_share(network: Network, radius_m: float | None) -> Floats:
     if device_xy_m is None or gateway_xy_m is None or np.isnan(device_xy_m.sum() + gateway_xy_m.sum()):
         if radius_m is not None:
             raise InputError("equal-area: allocator.radius_m needs the position of every device and gateway")
-        return depth_in_cell(network)
+        share = np.ones(network.n_devices)
+        for devices in cells(network):
+            share[devices] = (np.arange(len(devices)) + 0.5) / len(devices)
+        return share
     distance_m, _ = KDTree(gateway_xy_m).query(device_xy_m)
     return ratio(distance_m, radius_m or distance_m[network.reachable].max(initial=0.0), 0.0) ** 2
