@@ -65,7 +65,7 @@ class CellRings:
         self._log_value = cache(self._log_ring_value)
 
     def balanced(self, slowest_sf: int = 12) -> list[Ring]:
-        """Balance the rings up to that SF. A slower one holds only the devices that nothing faster reaches."""
+        """Balance the rings up to that SF. A slower one holds only devices that nothing faster reaches."""
         cell, fastest_sf = self._cell, self._fastest_sf
         # Range caps, as counts. They are also the starting point, so a light load stays on fast SFs.
         caps = np.searchsorted(np.maximum.accumulate(fastest_sf), SPREADING_FACTORS, side="right").tolist()
