@@ -1,0 +1,125 @@
+"""Figs. 4 to 6: where each scheme puts the SFs, and what that delivers in one cell."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from ns3lora_alloc.models.explora import REJECTION_DB
+from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.papers.bench import Bench
+from ns3lora_alloc.papers.claims import Claim, listed
+from ns3lora_alloc.papers.explora import setups
+from ns3lora_alloc.papers.explora.plots import der_figure
+from ns3lora_alloc.papers.packets import allocated
+from ns3lora_alloc.report.style import INK, SF_COLOURS, new_figure
+
+_ORDER = "ADR (min-sf), explora-sf, explora-at, rand-at and explora-c"
+
+
+def _device_counts(bench: Bench) -> list[int]:
+    return bench.size([100, 500, 1000, 2000, 3000, 4000], [100, *range(250, 4001, 250)])
+
+
+def fig4_maps(bench: Bench) -> None:
+    one = setups.cell(1000, 1)
+    three = setups.cell(
+        2000, 1, {"gateways.count": 3, "gateways.spacing_m": 16_000, "devices.layout": "around-gateways"}
+    )
+    maps = (("explora-at", one), ("explora-c", one), ("explora-c", three))
+    figure, panels = new_figure(1, 3, size_in=(12.5, 4.2))
+    tables = []
+    for panel, axes, (allocator, network) in zip("abc", panels, maps, strict=True):
+        assert network.device_xy_m is not None and network.gateway_xy_m is not None
+        x_km, y_km = network.device_xy_m.T / 1000
+        sf = allocated(network, allocator).sf
+        for each, colour in SF_COLOURS.items():
+            label = f"SF{each}" if panel == "a" else None
+            axes.scatter(x_km[sf == each], y_km[sf == each], 7, color=colour, label=label)
+        axes.scatter(*network.gateway_xy_m.T / 1000, 110, "white", marker="^", edgecolors=INK, linewidths=1.5)
+        axes.set(aspect="equal", xlabel="km", ylabel="km", title=f"Fig. 4{panel}: {allocator}")
+        tables.append(
+            pd.DataFrame({"panel": panel, "allocator": allocator, "x_km": x_km, "y_km": y_km, "sf": sf})
+        )
+    figure.legend(loc="outside right center", frameon=False, markerscale=2.5)
+    bench.figure("fig4-maps", figure, pd.concat(tables))
+
+
+def fig5_ladder(bench: Bench) -> Iterator[Claim]:
+    rx_dbm = -100.0 - 2 * np.arange(10)
+    drawn = setups.cell(len(rx_dbm), 1)
+    network = replace(drawn, path_loss_db=(drawn.full_power_dbm - rx_dbm)[:, None], device_xy_m=None)
+    sf = allocated(network, "explora-c").sf
+    figure, axes = new_figure(size_in=(7.4, 2.8))
+    axes.scatter(rx_dbm, sf, 160, [SF_COLOURS[each] for each in sf], marker="s")
+    axes.set(
+        xlabel="received power (dBm)", ylabel="SF", xticks=rx_dbm, yticks=list(SF_COLOURS), ylim=(6.5, 12.5)
+    )
+    axes.invert_xaxis()
+    axes.set_title("Fig. 5: explora-c fills the SFs in turn when every gap allows capture", fontsize=10)
+    bench.figure("fig5-ladder", figure, pd.DataFrame({"rx_dbm": rx_dbm, "sf": sf}))
+    yield Claim.unprinted(
+        "explora-ladder", sf, "EXPLoRa-C's SFs for ten devices 2 dB apart, strongest first."
+    )
+
+
+def fig6a_devices(bench: Bench) -> Iterator[Claim]:
+    table = setups.compare_schemes(bench, "devices", _device_counts(bench), setups.cell)
+    bench.figure("fig6a-devices", der_figure(table, "Fig. 6a: one cell of 12 km"), table)
+
+    der = setups.by_curve(table)
+    adr, equal, airtime, at_random, capture = der.loc[2000]
+    yield Claim.in_words(
+        "explora-cell",
+        "SF <= ADR < AT < RAND-AT = C",
+        der.loc[2000],
+        [equal <= adr + 0.01, adr < airtime, airtime < at_random, abs(at_random - capture) <= 0.01],
+        "in this order; equal within 0.01",
+        f"The DER of 2,000 devices in 12 km under {_ORDER}.",
+    )
+    gain = 100 * (der["explora-c"] / der["min-sf"] - 1)
+    yield Claim.unprinted(
+        "explora-cell-gain",
+        gain.loc[[500, 1000, 2000, 4000]],
+        "EXPLoRa-C's gain in DER over ADR, in percent, for 500, 1,000, 2,000 and 4,000 devices in 12 km.",
+    )
+
+
+def fig6b_radius(bench: Bench) -> Iterator[Claim]:
+    def draw(radius_km: int, seed: int) -> Network:
+        return setups.cell(1500, seed, {"devices.radius_m": 1000 * radius_km})
+
+    radii_km = bench.size([4, 12, 15, 18, 22, 26, 30, 34], list(range(2, 35, 2)))
+    table = setups.compare_schemes(bench, "radius_km", radii_km, draw)
+    bench.figure("fig6b-radius", der_figure(table, "Fig. 6b: one cell of 1,500 devices"), table)
+
+    widest = setups.by_curve(table).loc[34]
+    yield Claim.in_words(
+        "explora-cell-34km",
+        "the schemes converge",
+        widest,
+        widest.max() - widest.min() <= 0.02,
+        "all within 0.02",
+        f"The DER of 1,500 devices in 34 km under {_ORDER}.",
+    )
+
+
+def fig6c_inter_sf(bench: Bench) -> Iterator[Claim]:
+    draw = partial(setups.cell, changes={"receiver.inter_sf_threshold_db": REJECTION_DB})
+    schemes = (*setups.SCHEMES, "explora-inter-sf")
+    table = setups.compare_schemes(bench, "devices", _device_counts(bench), draw, schemes)
+    bench.figure("fig6c-inter-sf", der_figure(table, "Fig. 6c: one cell of 12 km, -16 dB rejection"), table)
+
+    der = setups.by_curve(table).loc[[1000, 2000, 4000]]
+    lead = der["explora-inter-sf"] - der[list(setups.SCHEMES)].max(axis=1)
+    yield Claim.in_words(
+        "explora-inter-sf",
+        "INTER-SF is best when SFs interfere",
+        der["explora-inter-sf"],
+        lead > 0,
+        "highest at each size",
+        "The DER of explora-inter-sf for 1,000, 2,000 and 4,000 devices at -16 dB. Its lead over the best of "
+        f"the others is {listed(lead.round(3))}: (12) is derived without capture, and the packets have it.",
+    )
