@@ -21,7 +21,6 @@ from ns3lora_alloc.network.settings import Settings
 
 MOST_DEVICES_PREDICTED = 200_000  # of a larger fleet a random sample is predicted, under everyone's load
 _GATEWAYS_PER_DEVICE = 6
-_FULL_TOGETHER_EXPONENT = 8  # fitted to simulations of 4 and 19 gateways
 _LINKS_PER_BLOCK = 1_000_000
 
 
@@ -81,7 +80,7 @@ def _aloha(load: Load) -> Floats:
 
 def _transmission_success(load: Load, devices: Ints) -> Floats:
     network = load.network
-    gateways = _best_gateways(network, devices)
+    gateways = best_gateways(network, devices, _GATEWAYS_PER_DEVICE)
     heard = chance_above(
         network, load.rx_dbm(devices[:, None], gateways) - load.sensitivity_dbm(devices)[:, None]
     )
@@ -92,18 +91,16 @@ def _transmission_success(load: Load, devices: Ints) -> Floats:
     alike = ratio(
         shared[gateways[:, :1], gateways], np.sqrt(offered[gateways[:, :1]] * offered[gateways]), 0.0
     )
-    together = ratio(
-        np.sum((heard * alike**_FULL_TOGETHER_EXPONENT)[:, 1:], axis=1), np.sum(heard[:, 1:], axis=1), 0.0
-    )
+    alike **= 4 + 8 * blocking[:, :1]  # less so in overload; fitted to simulations of 4 and 19 gateways
+    together = ratio(np.sum((heard * alike)[:, 1:], axis=1), np.sum(heard[:, 1:], axis=1), 0.0)
     hazard = Collisions(load).hazard(devices, gateways)
     return any_gateway(load, devices, gateways, heard, hazard, blocking, together).clip(0, 1)
 
 
-def _best_gateways(network: Network, devices: Ints) -> Ints:
+def best_gateways(network: Network, devices: Ints, count: int) -> Ints:
+    """(device, up to `count`), nearest in path loss first."""
     blocks = np.array_split(devices, 1 + len(devices) * network.n_gateways // _LINKS_PER_BLOCK)
-    return np.vstack(
-        [np.argsort(network.path_loss_db[block], axis=1)[:, :_GATEWAYS_PER_DEVICE].copy() for block in blocks]
-    )
+    return np.vstack([np.argsort(network.path_loss_db[block], axis=1)[:, :count].copy() for block in blocks])
 
 
 def _demodulator_load(load: Load) -> tuple[Floats, Floats]:
