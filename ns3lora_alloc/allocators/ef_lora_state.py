@@ -9,17 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ns3lora_alloc.allocators.ef_lora_field import Field, Levels, fatal_windows_s
+from ns3lora_alloc.allocators.ef_lora_field import Field
+from ns3lora_alloc.allocators.exposure import Levels, fatal_windows_s, sent_hz, share_met
 from ns3lora_alloc.arrays import Bools, Floats, Ints
 from ns3lora_alloc.models.delivery import best_gateways
 from ns3lora_alloc.models.per_device.fading import chance_above, fading_spread_db
-from ns3lora_alloc.models.per_device.queueing import device_sent_share, erlang_b
+from ns3lora_alloc.models.per_device.queueing import erlang_b
 from ns3lora_alloc.network.allocation import Allocation, resolve
 from ns3lora_alloc.network.network import Network
-from ns3lora_alloc.network.pacing import generated_hz, listen_s, sub_bands
-from ns3lora_alloc.network.settings import Settings
+from ns3lora_alloc.network.pacing import listen_s, sub_bands
 from ns3lora_alloc.radio.airtime import SPREADING_FACTORS
-from ns3lora_alloc.radio.receiver import bands_overlap
 
 _GATEWAYS_PER_DEVICE = 6
 _WATCHED = 8  # the least efficient devices, whose efficiency is worked out for every option of a mover
@@ -67,7 +66,7 @@ class EfficiencyState:
         one_channel = np.arange(network.n_channels) == self._channels[0]
         start = resolve(network, Allocation(channel_mask=one_channel))
         self._sent_hz = np.column_stack(
-            [_sent_hz(network, replace(start, sf=np.full(network.n_devices, sf))) for sf in SPREADING_FACTORS]
+            [sent_hz(network, replace(start, sf=np.full(network.n_devices, sf))) for sf in SPREADING_FACTORS]
         )
         energy_j = network.energy.transmission_j(
             airtime_s[..., None], self._powers_dbm[:, None], listen_s(network, SPREADING_FACTORS)[:, None]
@@ -117,16 +116,16 @@ class EfficiencyState:
         if self.network.current is not None:
             settings.assign(self._locked, self.network.current.select(self._locked))
         on_air, settings = self.network.with_foreign(settings)
-        sent_hz = _sent_hz(on_air, settings)
-        sent_hz[np.flatnonzero(~self._locked)] = self._sent_hz[self._everyone, self.sf][~self._locked]
+        rate_hz = sent_hz(on_air, settings)
+        rate_hz[np.flatnonzero(~self._locked)] = self._sent_hz[self._everyone, self.sf][~self._locked]
         airtime_s = on_air.airtime_s(settings.sf, settings.bandwidth_hz)
         rx_dbm = settings.tx_power_dbm[:, None] - on_air.path_loss_db
         margin_db = rx_dbm - on_air.receiver.sensitivity_dbm[settings.mode, None]
-        self._busy = (sent_hz * airtime_s) @ chance_above(on_air, margin_db)
-        share = _share_on(on_air, settings, on_air.channels_hz[self._channels])
+        self._busy = (rate_hz * airtime_s) @ chance_above(on_air, margin_db)
+        share = share_met(on_air, settings, on_air.channels_hz[self._channels], 125_000)
         device, channel = np.nonzero(share)
         sf = settings.sf[device] - 7
-        emits = share[device, channel] * sent_hz[device] * np.sqrt(airtime_s[device] / self._typical_s[sf])
+        emits = share[device, channel] * rate_hz[device] * np.sqrt(airtime_s[device] / self._typical_s[sf])
         gateways = np.arange(on_air.n_gateways)
         self._hazard.fill(
             channel[:, None], sf[:, None], gateways, self._levels.of(rx_dbm)[device], emits[:, None]
@@ -235,24 +234,8 @@ def _any_gateway(decoded: Floats) -> Floats:
     return np.maximum(1 - np.prod(1 - decoded, axis=-1), 1e-15)
 
 
-def _sent_hz(network: Network, settings: Settings) -> Floats:
-    airtime_s = network.airtime_s(settings.sf, settings.bandwidth_hz)
-    share = device_sent_share(network, airtime_s, settings.channel_mask, settings.duty_cycle_cap)
-    return generated_hz(network, settings) * share
-
-
 def _usable_channels(network: Network) -> Ints:
     """Those for 125 kHz. Bits per joule are blind to packets never sent, so 0.1% bands are a last resort."""
     band, duty = sub_bands(network)
     allowed: Bools = network.channels_for(125_000)
     return np.flatnonzero(allowed & (duty[band] >= min(duty[band][allowed].max(), 0.01)))
-
-
-def _share_on(network: Network, settings: Settings, channels_hz: Ints) -> Floats:
-    """(device, channel): the share of its uplinks that a 125 kHz signal on that channel can meet."""
-    share = settings.channel_mask / settings.channel_mask.sum(axis=1, keepdims=True)
-    met = np.zeros((network.n_devices, len(channels_hz)))
-    for width_hz in np.unique(settings.bandwidth_hz):
-        rows = settings.bandwidth_hz == width_hz
-        met[rows] = share[rows] @ bands_overlap(network.channels_hz[:, None], width_hz, channels_hz, 125_000)
-    return met

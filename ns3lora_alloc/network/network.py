@@ -198,8 +198,12 @@ class Network:
 
     def airtime_s(self, sf: ArrayLike, bandwidth_hz: ArrayLike = 125_000) -> Floats:
         """Each device's time on air at the given rate."""
-        frame_bytes = self.payload_bytes + self.receiver.header_bytes
-        return time_on_air_s(sf, frame_bytes, bandwidth_hz, self.coding_rate)
+        return self._time_on_air_s(sf, self.payload_bytes, bandwidth_hz)
+
+    def _time_on_air_s(self, sf: ArrayLike, payload_bytes: Ints, bandwidth_hz: ArrayLike) -> Floats:
+        if self.receiver.repeats_chirps:
+            bandwidth_hz = np.full(np.shape(bandwidth_hz), 125_000)
+        return time_on_air_s(sf, payload_bytes + self.receiver.header_bytes, bandwidth_hz, self.coding_rate)
 
     @cached_property
     def airtime_by_sf_s(self) -> Floats:
@@ -208,8 +212,8 @@ class Network:
 
     @cached_property
     def _airtime_by_payload_s(self) -> Floats:
-        frame_bytes = np.arange(self.payload_bytes.max() + 1)[:, None] + self.receiver.header_bytes
-        return time_on_air_s(MODE_SF, frame_bytes, MODE_BANDWIDTH_HZ, self.coding_rate)
+        payload_bytes = np.arange(self.payload_bytes.max() + 1)[:, None]
+        return self._time_on_air_s(MODE_SF, payload_bytes, MODE_BANDWIDTH_HZ)
 
     def channels_for(self, bandwidth_hz: ArrayLike = 125_000) -> Bools:
         """(..., n_channels): the channels that carry signals of this bandwidth."""

@@ -45,6 +45,8 @@ class Receiver:
     # "per-sf": interferers of one mode add, and each mode is tested alone. "strongest": each interferer
     # is tested alone. "total": all add. "total-with-noise": all add, and so does the sensitivity.
     combine: Literal["per-sf", "strongest", "total", "total-with-noise"] = "per-sf"
+    # Signals of 250 and 500 kHz send each chirp two and four times, and so last as long as at 125 kHz.
+    repeats_chirps: bool = False
 
 
 def sensitivity_by_mode(at_125_khz_dbm: ArrayLike) -> Floats:
