@@ -14,7 +14,6 @@ from ns3lora_alloc.arrays import Floats
 from ns3lora_alloc.models.per_device.queueing import erlang_b
 from ns3lora_alloc.network.allocation import Allocation
 from ns3lora_alloc.network.network import Network
-from ns3lora_alloc.network.pacing import band_access
 
 _WORST_SHARE = 0.01  # a few devices that no setting can help must not throttle all the others
 _WORTHWHILE = 1.005  # the gain for which we leave the paper's solution
@@ -46,13 +45,10 @@ def iterative_balancing(
     margin_db: a ring ends this far short of its SF's range.
     """
     limit = duty_cycle_limit(network, duty_cycle_cap)
-    allowed = min(limit, band_access(network, network.channels_for()).sum())
     adjustable = optimise_duty_cycle and network.traffic == "saturated"
     serving = np.unique(network.best_gateway[network.reachable])
     all_cells = [
-        CellRings(
-            network, devices, serving, max_duty_cycle=allowed, adjustable=adjustable, margin_db=margin_db
-        )
+        CellRings(network, devices, serving, duty_cycle_cap=limit, adjustable=adjustable, margin_db=margin_db)
         for devices in cells(network)
     ]
     if adjustable and all_cells:

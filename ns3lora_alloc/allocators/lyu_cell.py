@@ -10,12 +10,15 @@ from ns3lora_alloc.allocators.lyu_rings import balance_edges
 from ns3lora_alloc.arrays import Floats, Ints
 from ns3lora_alloc.models import lyu
 from ns3lora_alloc.models.per_device.fading import chance_above
+from ns3lora_alloc.models.per_device.queueing import device_sent_share
 from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.network.pacing import band_access
 from ns3lora_alloc.radio.airtime import SPREADING_FACTORS
 from ns3lora_alloc.radio.units import db_to_linear
 
 _TOLERANCE = 0.005  # between the logarithms of neighbouring rings' throughputs
 _MOST_NEIGHBOURS = 24
+_LOWEST_POWER_DBM = -30.0  # for regions without power steps: the least that a saved allocation may hold
 
 
 class Ring(NamedTuple):
@@ -43,15 +46,17 @@ class CellRings:
         devices: Ints,
         serving: Ints,
         *,
-        max_duty_cycle: float,
+        duty_cycle_cap: float,
         adjustable: bool,
         margin_db: float,
     ) -> None:
         self._devices, self._cell = devices, (cell := network.select(devices))
-        self._max_duty_cycle, self._adjustable = max_duty_cycle, adjustable
+        channels = cell.channels_for()
+        self._max_duty_cycle = min(duty_cycle_cap, band_access(cell, channels).sum())
+        self._adjustable = adjustable
         self._rx_dbm = cell.full_power_dbm - cell.best_path_loss_db
         self._fastest_sf = cell.min_sf(margin_db)
-        self._n_channels = np.count_nonzero(cell.channels_for())
+        self._n_channels = np.count_nonzero(channels)
         loss_db = cell.path_loss_db[:, serving]
         self._gain = db_to_linear(-loss_db[:, np.argsort(loss_db.min(axis=0))[:_MOST_NEIGHBOURS]])
         # What each SF gives without collisions: bits per second on air, or the share of packets sent.
@@ -59,9 +64,9 @@ class CellRings:
             bits = 8 * np.maximum(cell.payload_bytes, 1)
             self._clear = np.mean(bits[:, None] / cell.airtime_by_sf_s, axis=0)
         else:
-            wanted = cell.airtime_by_sf_s / cell.period_s[:, None]
-            self._traffic_duty = np.minimum(wanted, max_duty_cycle)
-            self._clear = np.mean(self._traffic_duty / wanted, axis=0)
+            sent = device_sent_share(cell, cell.airtime_by_sf_s.T, channels, duty_cycle_cap).T
+            self._traffic_duty = sent * cell.airtime_by_sf_s / cell.period_s[:, None]
+            self._clear = sent.mean(axis=0)
         self._log_value = cache(self._log_ring_value)
 
     def balanced(self, slowest_sf: int = 12) -> list[Ring]:
@@ -113,7 +118,8 @@ class CellRings:
 
     def _power_dbm(self, edge: int) -> Floats:
         """(16), rounded up to a legal step: each device arrives as strongly as the device `edge` can."""
-        return self._cell.quantise_power(self._rx_dbm[edge] + self._cell.best_path_loss_db)
+        wanted_dbm = self._rx_dbm[edge] + self._cell.best_path_loss_db
+        return self._cell.quantise_power(np.maximum(wanted_dbm, _LOWEST_POWER_DBM))
 
     def _without_collisions(self, ring: int, edge: int) -> float:
         # An empty ring may be asked about a device beyond its range.
