@@ -9,6 +9,8 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "AdrDecision": "control.policies.user",
+    "AdrRequest": "control.policies.user",
     "Allocation": "network.allocation",
     "InputError": "errors",
     "Network": "network.network",
@@ -21,6 +23,7 @@ _HOMES = {
     "load_scenario": "files.scenario_file",
     "predict": "study.run",
     "register_allocator": "allocators.registry",
+    "register_policy": "control.policies.registry",
     "run": "study.run",
 }
 __all__ = sorted(_HOMES)

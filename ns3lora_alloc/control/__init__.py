@@ -1,1 +1,1 @@
-"""The network server's logic: link estimates, the controller and ADR policies."""
+"""The network server: it learns links from uplinks and commands devices with LinkADRReq."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
+import numpy as np
+
 from ns3lora_alloc.arrays import Bools, Floats, Ints
 from ns3lora_alloc.control.columns import Columns
 
@@ -43,3 +45,8 @@ class Commands(Columns):
     channel_mask: Bools  # (n_commands, n_channels), over the network's channels_hz
     nb_trans: Ints  # of unconfirmed uplinks
     rx2_only: Bools  # the device is not expected to hear RX1
+
+    @classmethod
+    def none(cls, n_channels: int) -> "Commands":
+        ints, mask = np.zeros(0, np.int64), np.zeros((0, n_channels), bool)
+        return cls(ints, ints, ints, ints, np.zeros(0), mask, ints, np.zeros(0, bool))

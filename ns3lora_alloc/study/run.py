@@ -4,13 +4,14 @@ import importlib
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import pandas as pd
 
 from ns3lora_alloc.allocators.registry import Allocator
 from ns3lora_alloc.arrays import Floats
 from ns3lora_alloc.backends.job import Job, Progress, no_progress
+from ns3lora_alloc.control.policies.registry import Policy
 from ns3lora_alloc.errors import InputError, did_you_mean
 from ns3lora_alloc.limits import check_run_size
 from ns3lora_alloc.models.delivery import predict_delivery
@@ -23,8 +24,9 @@ from ns3lora_alloc.network.seeds import stream
 from ns3lora_alloc.network.settings import Settings
 from ns3lora_alloc.results.metrics import make_result
 from ns3lora_alloc.results.result import Result
+from ns3lora_alloc.study.air import air_figures, find_start, make_controller, starting_settings
 from ns3lora_alloc.study.inputs import ScenarioLike, as_scenario, build_network
-from ns3lora_alloc.study.strategies import StrategyLike, find_strategy
+from ns3lora_alloc.study.strategies import Strategy, StrategyLike, find_strategy, only_allocator
 
 Backend = Literal["fallback", "ns3"]
 Apply = Literal["direct", "air"]
@@ -39,7 +41,10 @@ def run(
     trace: bool = False,
     progress: Progress = no_progress,
 ) -> Result:
-    """Allocate, simulate packet by packet, and predict with the model. Asking for ns3 never falls back."""
+    """Allocate, simulate packet by packet, and predict with the model. Asking for ns3 never falls back.
+
+    An ADR policy always runs over the air, whatever `apply` says.
+    """
     scenario = as_scenario(scenario)
     strategy = find_strategy(allocator)
     network = build_network(scenario)
@@ -49,47 +54,68 @@ def run(
 def run_on(
     network: Network,
     scenario: Scenario,
-    strategy: Allocator,
+    strategy: Strategy,
     *,
     backend: Backend = "fallback",
     apply: Apply = "direct",
     trace: bool = False,
     progress: Progress = no_progress,
+    start: Allocator | None = None,
 ) -> Result:
-    """As `run`, on a network that is already drawn. It reads no file."""
+    """As `run`, on a network that is already drawn. Given `start`, from `find_start`, it reads no file."""
     for name, value, kind in (("backend", backend, Backend), ("apply", apply, Apply)):
         if value not in get_args(kind):
             raise InputError(f"unknown {name} '{value}'; {did_you_mean(str(value), get_args(kind))}")
     options = strategy.options(scenario.allocator)
     timing_s = dict.fromkeys(("allocate", "model", "simulate"), 0.0)
 
+    apply = "air" if isinstance(strategy, Policy) else apply
+    _check_windows(network, apply)
+    controller = None
+    if apply == "air":
+        starting = starting_settings(_as_seen(network, scenario), scenario, start or find_start(scenario))
+        controller = make_controller(
+            network, strategy, options, scenario.controller, seed=scenario.seed, start=starting
+        )
+
     def decide() -> Settings:
         with _timed(timing_s, "allocate"):
-            settings = strategy(_as_seen(network, scenario), stream(scenario.seed, "allocator"), **options)
+            settings = starting.copy() if apply == "air" else _plan(network, scenario, strategy, options)
         uplinks = generated_hz(*network.with_foreign(settings)).sum() * scenario.duration_s
         check_run_size(uplinks, trace * uplinks * network.n_gateways)
         return settings
 
-    job = Job(network, decide, scenario.duration_s, scenario.warmup_s, trace, progress, scenario.ns3)
+    job = Job(
+        network, decide, scenario.duration_s, scenario.warmup_s, trace, progress, scenario.ns3, controller
+    )
     simulate = importlib.import_module(f"ns3lora_alloc.backends.{backend}.simulate").simulate
     with _timed(timing_s, "simulate"):
         tally = simulate(job)
+    summary_extras, device_extras = air_figures(controller, tally) if controller else ({}, {})
+    timing_s["allocate"] += controller.allocating_s if controller else 0.0
     timing_s["simulate"] -= timing_s["allocate"]
     with _timed(timing_s, "model"):
-        prediction = predict_delivery(network, tally.settings)
+        prediction = predict_delivery(network, tally.settings, device_extras.get("nb_trans"))
     about = {"backend": backend, "allocator": strategy.name, "apply": apply, "seed": scenario.seed}
     return make_result(
-        tally, prediction, about=about, timing_s=timing_s, scenario=scenario.resolved(), trace=trace
+        tally,
+        prediction,
+        about=about,
+        timing_s=timing_s,
+        scenario=scenario.resolved(),
+        trace=trace,
+        summary_extras=summary_extras,
+        device_extras=device_extras,
     )
 
 
 def allocate(scenario: ScenarioLike, allocator: StrategyLike) -> pd.DataFrame:
     """Each device's settings and predicted delivery. Nothing is simulated."""
     scenario = as_scenario(scenario)
-    strategy = find_strategy(allocator)
+    strategy = only_allocator(find_strategy(allocator))
     options = strategy.options(scenario.allocator)
     network = build_network(scenario)
-    settings = strategy(_as_seen(network, scenario), stream(scenario.seed, "allocator"), **options)
+    settings = _plan(network, scenario, strategy, options)
     model_pdr = predict_delivery(network, settings).pdr
     return pd.DataFrame(
         {"device_id": network.device_ids, **settings.table(network.channels_hz), "model_pdr": model_pdr}
@@ -99,6 +125,23 @@ def allocate(scenario: ScenarioLike, allocator: StrategyLike) -> pd.DataFrame:
 def predict(network: Network, allocation: Allocation) -> Floats:
     """The model's delivery (delivered / generated) for each device."""
     return predict_delivery(network, resolve(network, allocation)).pdr
+
+
+def _check_windows(network: Network, apply: Apply) -> None:
+    needs = {
+        'apply = "air"': apply == "air",
+        "a confirmed uplink": network.confirmed.any(),
+        "devices.adr_backoff": network.adr_backoff,
+    }
+    for what, used in needs.items():
+        if used and not network.receive_windows:
+            raise InputError(f"{what} needs downlinks; set devices.receive_windows = true")
+
+
+def _plan(network: Network, scenario: Scenario, strategy: Strategy, options: dict[str, Any]) -> Settings:
+    return only_allocator(strategy)(
+        _as_seen(network, scenario), stream(scenario.seed, "allocator"), **options
+    )
 
 
 def _as_seen(network: Network, scenario: Scenario) -> Network:

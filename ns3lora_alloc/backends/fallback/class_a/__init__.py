@@ -1,0 +1,1 @@
+"""The closed loop: class A devices, and gateways that answer them."""

@@ -1,0 +1,93 @@
+"""A run over the air: how devices start, the controller, and the figures that only such a run has."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ns3lora_alloc.allocators.registry import Allocator
+from ns3lora_alloc.arrays import Bools, ratio
+from ns3lora_alloc.control.allocator_control import AllocatorController
+from ns3lora_alloc.control.controller import Controller
+from ns3lora_alloc.control.planning import margin_db
+from ns3lora_alloc.control.policies.registry import Policy
+from ns3lora_alloc.control.policy_control import PolicyController
+from ns3lora_alloc.errors import InputError
+from ns3lora_alloc.models.per_device.fading import chance_above
+from ns3lora_alloc.network.allocation import Allocation, resolve
+from ns3lora_alloc.network.control_options import ControlOptions
+from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.network.scenario import Scenario
+from ns3lora_alloc.network.seeds import stream
+from ns3lora_alloc.network.settings import Settings
+from ns3lora_alloc.results.tally import TIMELINE_BINS, Tally
+from ns3lora_alloc.study.strategies import Strategy, find_strategy, only_allocator
+
+_SETTLED_SHARE = 0.98
+_STRANDED_CHANCE = 0.05  # that an uplink is strong enough for the best gateway
+
+
+def find_start(scenario: Scenario) -> Allocator | None:
+    """The allocator that `devices.start` names. This may read a file."""
+    if scenario.devices.start is None:
+        return None
+    try:
+        return only_allocator(find_strategy(scenario.devices.start))
+    except InputError as error:
+        raise InputError(f"devices.start: {error}") from None
+
+
+def starting_settings(network: Network, scenario: Scenario, start: Allocator | None) -> Settings:
+    """As `start` sets them, else as the devices are today, else the slowest rate at full power."""
+    if start is None:
+        return resolve(network, Allocation()) if network.current is None else network.current.copy()
+    # The table's own keys belong to the allocator under test.
+    own_table = {name: table for name, table in scenario.allocator.items() if name == start.name}
+    return start(network, stream(scenario.seed, "start"), **start.options(own_table))
+
+
+def make_controller(
+    network: Network,
+    strategy: Strategy,
+    options: Mapping[str, Any],
+    control: ControlOptions,
+    *,
+    seed: int,
+    start: Settings | None,
+) -> Controller:
+    """`start` gives the powers and channels on the server's record, which no uplink shows; None: unknown."""
+    if isinstance(strategy, Policy):
+        return PolicyController(network, strategy.rule(options), control, start)
+    if start is None or not start.differs_from(resolve(network, Allocation())).any():
+        network = replace(network, unplaced=network.unplaced | (network.current is None))
+    return AllocatorController(network, strategy, options, control, start, seed)
+
+
+def air_figures(controller: Controller, tally: Tally) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Summary keys and device columns for `make_result`. The tally gets the controller's notes."""
+    network = tally.network
+    tally.notes.extend(controller.notes())
+    at_target = controller.at_target(tally.settings)
+    # A device that no gateway can hear never gets a target. It is reported as unreachable.
+    within_reach = at_target | network.reachable | controller.sessions.heard
+    pending = within_reach & ~at_target
+    stranded = network.reachable & (
+        chance_above(network, margin_db(network, tally.settings)) < _STRANDED_CHANCE
+    )
+    last_quarter = {name: counts[-TIMELINE_BINS // 4 :].sum() for name, counts in tally.over_time.items()}
+    summary = {
+        "pending": np.count_nonzero(pending),
+        "stranded": np.count_nonzero(stranded),
+        "at_target": at_target.mean(),
+        "settled_s": _settled_s(tally, within_reach),
+        "pdr_last_quarter": ratio(last_quarter["delivered"], last_quarter["generated"]),
+    }
+    return summary, {"pending": pending, "stranded": stranded, "nb_trans": controller.sessions.nb_trans}
+
+
+def _settled_s(tally: Tally, within_reach: Bools) -> float | None:
+    """From when on nearly all devices within reach stayed at their target."""
+    settled = tally.at_target >= _SETTLED_SHARE * within_reach.mean()
+    bins = int(np.logical_and.accumulate(settled[::-1]).sum())
+    return float(tally.bin_ends_s[-bins]) if bins and within_reach.any() else None
