@@ -6,20 +6,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
+from ns3lora_alloc.arrays import Floats
+
 
 class Interval(NamedTuple):
     mean: float
     half_width: float
 
 
-def mean_interval(values: ArrayLike) -> Interval:
-    """The mean of independent samples, with its 95% Student t interval.
+def half_width(deviation: ArrayLike, count: ArrayLike) -> Floats:
+    """Of the 95% Student t interval of a mean, from the samples' standard deviation. NaN for one sample."""
+    samples = np.where(np.asarray(count) > 1, count, np.nan)
+    return stdtrit(samples - 1, 0.975) * np.asarray(deviation, float) / np.sqrt(samples)
 
-    Values that are not finite are left out. One sample shows no spread, so its half width is NaN.
-    """
+
+def mean_interval(values: ArrayLike) -> Interval:
+    """The mean of independent samples, with its 95% interval. Values that are not finite are left out."""
     samples = np.asarray(values, float)
     samples = samples[np.isfinite(samples)]
     if samples.size < 2:
         return Interval(float(samples[0]) if samples.size else np.nan, np.nan)
-    standard_error = samples.std(ddof=1) / np.sqrt(samples.size)
-    return Interval(float(samples.mean()), float(stdtrit(samples.size - 1, 0.975) * standard_error))
+    return Interval(float(samples.mean()), float(half_width(samples.std(ddof=1), samples.size)))

@@ -17,15 +17,12 @@ def command(
 ) -> None:
     """Simulate an allocator's plan, beside the model's prediction."""
     from ns3lora_alloc.cli.console import progress_bar
-    from ns3lora_alloc.cli.summary import print_summary
+    from ns3lora_alloc.cli.saving import save_and_print
     from ns3lora_alloc.files.output import check_output
-    from ns3lora_alloc.results.storage import save_result
     from ns3lora_alloc.study.run import run
 
     loaded = options.scenario_from(scenario, changes, seed)
     check_output(out, directory=True)
     with progress_bar("simulating") as progress:
         result = run(loaded, allocator, backend=backend, apply=apply, trace=trace, progress=progress)
-    save_result(result, out)
-    print_summary(result)
-    print(f"results: {out}")
+    save_and_print(result, out)

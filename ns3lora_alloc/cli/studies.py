@@ -1,0 +1,113 @@
+"""The progress and the printed outcome of `compare`, `sweep` and `capacity`."""
+
+import sys
+import textwrap
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+import typer
+
+from ns3lora_alloc.cli.console import figure, print_table, progress_bar
+from ns3lora_alloc.files.output import check_output, staged_file, write_csv
+from ns3lora_alloc.report import wording
+from ns3lora_alloc.report.wording import counted
+from ns3lora_alloc.results.study import Study, describe_point
+from ns3lora_alloc.study.capacity import PRECISION, find_capacities
+from ns3lora_alloc.study.definition import Definition
+from ns3lora_alloc.study.store import RunStore
+from ns3lora_alloc.study.sweep import Watcher, conduct
+
+_POINTS_SHOWN = 12
+_FAILURES_SHOWN = 5
+
+
+class _Terminal(Watcher):
+    def __init__(self, advance: Callable[[float], None]) -> None:
+        self._advance = advance
+
+    def notify(self, message: str) -> None:
+        print(message, file=sys.stderr)
+
+    def begin(self, runs: int, missing: int) -> None:
+        print(f"{counted(runs, 'run')}: {runs - missing:,} stored, {missing:,} to do", flush=True)
+        self._advance(0.0)
+
+    def advance(self, share: float) -> None:
+        self._advance(share)
+
+
+def conduct_and_print(definition: Definition, out: Path, workers: int | None, cluster: str | None) -> None:
+    try:
+        with progress_bar("running") as advance:
+            study = conduct(definition, out, workers, cluster, _Terminal(advance))
+    except (KeyboardInterrupt, ConnectionError) as stop:
+        print(f"stopped: {str(stop) or 'interrupted'}; the same command resumes the study", file=sys.stderr)
+        raise typer.Exit(130 if isinstance(stop, KeyboardInterrupt) else 1) from None
+    _print_ranking(study, list(definition.points()), out)
+    _print_failures(study, out)
+    print(f"\nruns:   {out / 'runs.csv'}\nreport: {out / 'report.html'}")
+    if len(study.failed):
+        raise typer.Exit(1)
+
+
+def find_and_print_capacities(
+    definition: Definition, pdr: float, workers: int | None, out: Path | None
+) -> None:
+    if out is not None:
+        check_output(out, directory=True)
+    with progress_bar("searching") as advance:
+        table = find_capacities(definition, pdr, workers, _Terminal(advance))
+    rows = [
+        [
+            row.allocator + (f" {wording.AIR_MARK}" if row.apply == "air" else ""),
+            *("-" if pd.isna(count) else f"{count:,}" for count in (row.devices, row.model_devices)),
+            figure(row.pdr) + ("" if pd.isna(row.pdr_ci95) else f" ± {row.pdr_ci95:.3f}"),
+        ]
+        for row in table.itertuples()
+    ]
+    print(f"The most devices that still deliver {100 * pdr:g}% of their packets\n")
+    print_table(["allocator", "devices", "by the model", "simulated delivery"], rows)
+    seeds = counted(len(definition.seeds), "seed")
+    print(f"\nSettled by simulating {seeds}, to within {PRECISION:.0%}.")
+    if table["apply"].eq("air").any():
+        print(f"{wording.AIR_MARK} Ran over the air: any convergence after warmup_s counts against it.")
+    for row in table.dropna(subset="note").itertuples():
+        print(f"{row.allocator}: {row.note}")
+    if out is not None:
+        with staged_file(out / "capacity.csv") as staging:
+            write_csv(table, staging)
+        print(f"table: {out / 'capacity.csv'}")
+    for row in table.dropna(subset="error").itertuples():
+        print(f"{row.allocator} failed: {row.error}", file=sys.stderr)
+    if table["error"].notna().any():
+        raise typer.Exit(1)
+
+
+def _print_ranking(study: Study, points: list[dict[str, object]], out: Path) -> None:
+    ranking = study.ranking()
+    for point in points[-_POINTS_SHOWN:]:
+        print(f"\n{describe_point(point)}".rstrip())
+        print_table(*wording.ranking_cells(study, ranking, point, percent=False), text_columns=2)
+    print()
+    if len(points) > _POINTS_SHOWN:
+        print(f"These are the last {_POINTS_SHOWN} of {len(points):,} points; {out / 'ranking.csv'} has all.")
+    notes = [f"note: {note}" for note in study.about["notes"]]
+    for words in filter(None, [wording.method(study), wording.fairness(study), *notes]):
+        print(textwrap.fill(words, 100, subsequent_indent="  ", break_on_hyphens=False))
+
+
+def _print_failures(study: Study, out: Path) -> None:
+    if study.failed.empty:
+        return
+    sys.stdout.flush()
+    lines = [
+        f"\n{len(study.failed):,} of {counted(len(study.runs), 'run')} failed; the same command retries them"
+    ]
+    for run in study.failed.drop_duplicates(["allocator", "error"]).head(_FAILURES_SHOWN).to_dict("records"):
+        where = describe_point({key: run[key] for key in ("seed", *study.about["grid"])})
+        lines += [
+            f"  {run['allocator']}, {where}: {run['error']}",
+            f"    {RunStore(out).log_path(run['key'])}",
+        ]
+    print(*lines, sep="\n", file=sys.stderr)

@@ -1,0 +1,126 @@
+"""Figures of single devices: where they are, and how their figures are spread."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
+from matplotlib.figure import Figure
+
+from ns3lora_alloc.report import parts
+from ns3lora_alloc.report.style import INK, MARKERS, MUTED, SF_COLOURS
+from ns3lora_alloc.results.result import Result
+from ns3lora_alloc.results.study import Study, check_choice
+
+_MAPPED = {"sf": "spreading factor", "tx_power_dbm": "transmit power (dBm)", "pdr": "delivery (%)"}
+_DISTRIBUTED = {
+    "pdr": "a device's delivery (%)",
+    "lifetime_days": "battery life (days)",
+    "bits_per_joule": "energy efficiency (bit/J)",
+}
+_QUANTILES = np.linspace(0, 1, 401)
+
+
+def plot_map(result: Result, column: str = "sf") -> Figure:
+    """Gateways, and devices coloured by `sf`, `tx_power_dbm` or `pdr`. Up to 20,000 devices are drawn."""
+    check_choice("column", column, _MAPPED)
+    devices = parts.drawn_devices(result, ["x_m", "y_m", column])
+    gateways = result.gateways[["x_m", "y_m"]].astype(float).dropna()
+    metres, unit = (1000, "km") if devices[["x_m", "y_m"]].abs().max(axis=None) > 1000 else (1, "m")
+    figure, axes = parts.panel(f"east ({unit})", f"north ({unit})", height_in=4.2)
+    values = devices[column] * (100 if column == "pdr" else 1)
+    colours = _colour_scale(column, values)
+    axes.scatter(
+        devices["x_m"] / metres,
+        devices["y_m"] / metres,
+        c=colours.to_rgba(values),
+        **parts.dots(len(devices)),
+    )
+    size = float(np.clip(2500 / max(len(gateways), 1), 12, 70))
+    axes.scatter(
+        *(gateways.to_numpy().T / metres), s=size, marker="^", c="white", edgecolors=INK, linewidths=1.1
+    )
+    axes.set_aspect("equal", adjustable="datalim")
+    bar = figure.colorbar(colours, ax=axes, location="top", aspect=36, pad=0.02)
+    bar.set_label(_MAPPED[column], color=INK, fontsize=9)
+    bar.ax.tick_params(which="both", length=0, labelsize=9, labelcolor=INK)
+    bar.ax.spines[:].set_visible(False)
+    if column == "sf":
+        bar.set_ticks(list(SF_COLOURS))
+    return figure
+
+
+def _colour_scale(column: str, values: pd.Series) -> ScalarMappable:
+    """Each runs evenly from dark to light or back, and stops short of what would vanish on white."""
+    if column == "sf":
+        return ScalarMappable(BoundaryNorm(np.arange(6.5, 13), 6), ListedColormap(list(SF_COLOURS.values())))
+    if column == "pdr":
+        return ScalarMappable(
+            Normalize(0, 100), ListedColormap(colormaps["inferno"](np.linspace(0.05, 0.85, 20)))
+        )
+    limits = Normalize(min(values.min(), 2), max(values.max(), 14))
+    return ScalarMappable(limits, ListedColormap(colormaps["YlGnBu"](np.linspace(0.25, 0.95, 24))))
+
+
+def plot_distribution(outcome: Result | Study, column: str = "pdr") -> Figure:
+    """The share of devices at or below each `pdr`, `lifetime_days` or `bits_per_joule`.
+
+    A run gets a curve for each SF, and a study one for each allocator's example.
+    """
+    check_choice("column", column, _DISTRIBUTED)
+    figure, axes = parts.panel(_DISTRIBUTED[column], "devices at or below (%)")
+    for index, (devices, style) in enumerate(_groups(outcome)):
+        values = devices[column].to_numpy(float) * (100 if column == "pdr" else 1)
+        if (values := values[np.isfinite(values)]).size:
+            steps = np.quantile(values, _QUANTILES, method="inverted_cdf")
+            marks = {"markevery": (30 + 13 * index % 80, 100), "markersize": 4, "linewidth": 1.5}
+            axes.plot(steps, 100 * _QUANTILES, **marks | dict(style))
+    if not axes.lines:
+        raise parts.NothingToDrawError(f"no device has a figure for {column}")
+    low, high = axes.xaxis.get_data_interval()
+    if column == "pdr":
+        axes.set_xlim(-2, 102)
+    elif 0 < 10 * low < high:
+        axes.set_xscale("log")
+        parts.plain_numbers(axes.xaxis)
+    parts.add_legend(figure)
+    return figure
+
+
+def _groups(outcome: Result | Study) -> list[tuple[pd.DataFrame, Mapping[str, Any]]]:
+    if isinstance(outcome, Study):
+        return [(result.devices, style) for result, style in parts.styled_runs(outcome)]
+    by_sf: list[tuple[pd.DataFrame, Mapping[str, Any]]] = [
+        (devices, {"color": SF_COLOURS[sf], "marker": MARKERS[sf - 7], "label": f"SF{sf}", "linewidth": 1.1})
+        for sf, devices in outcome.devices.groupby("sf")
+    ]
+    everyone = outcome.devices, {"color": INK, "label": "all", "linewidth": 2.2}
+    return [*by_sf, everyone] if len(by_sf) > 1 else by_sf
+
+
+def plot_model(outcome: Result | Study) -> Figure:
+    """Simulated against predicted delivery: of each device of a run, or of each run of a study."""
+    figure, axes = parts.panel("model's delivery (%)", "simulated delivery (%)")
+    if isinstance(outcome, Study):
+        pairs = 100 * outcome.runs.set_index("allocator")[["model_pdr", "pdr"]].dropna()
+        if pairs.empty:
+            raise parts.NothingToDrawError("no run of the study has a delivery")
+        for name, runs in pairs.groupby("allocator", sort=False):
+            style = parts.allocator_style(outcome, name) | {"rasterized": len(pairs) > 1000}
+            axes.plot(runs["model_pdr"], runs["pdr"], linestyle="", markersize=5, alpha=0.8, **style)
+    else:
+        pairs = 100 * parts.drawn_devices(outcome, ["model_pdr", "pdr"])
+        axes.scatter(pairs["model_pdr"], pairs["pdr"], c="#56b4e9", alpha=0.5, **parts.dots(len(pairs)))
+        twentieth = pairs["model_pdr"].rank(method="first", pct=True).mul(min(20, len(pairs))).pipe(np.ceil)
+        means = pairs.groupby(twentieth).mean()
+        label = "mean of devices with like predictions"
+        axes.plot(means["model_pdr"], means["pdr"], "o", color="#d55e00", markersize=4, label=label)
+    low, high = pairs.min(axis=None), pairs.max(axis=None)
+    margin = max(0.05 * (high - low), 0.5)
+    axes.set(xlim=(low - margin, high + margin), ylim=(low - margin, high + margin))
+    axes.axline((low, low), slope=1, color=MUTED, linewidth=0.8, linestyle="--", zorder=1.5)
+    parts.add_legend(figure)
+    return figure

@@ -1,0 +1,35 @@
+"""report.html: one file that needs no network."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import jinja2
+import tomli_w
+
+from ns3lora_alloc.files.output import staged_file
+from ns3lora_alloc.report.blocks import Section
+from ns3lora_alloc.report.run_page import run_page
+from ns3lora_alloc.report.study_page import study_page
+from ns3lora_alloc.results.result import Result
+from ns3lora_alloc.results.study import Study
+
+
+def save_report(outcome: Result | Study, path: str | Path) -> None:
+    """Write the report of a run, a comparison or a sweep."""
+    page = run_page(outcome) if isinstance(outcome, Result) else study_page(outcome)
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "template"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["toml"] = tomli_w.dumps
+    sections = [section for section in map(_without_empty_views, page.sections) if section.views]
+    html = templates.get_template("page.html").render(page=page, sections=sections)
+    with staged_file(Path(path)) as staging:
+        staging.write_text(html, "utf-8", "replace")
+
+
+def _without_empty_views(section: Section) -> Section:
+    return replace(section, views=[view for view in section.views if view.table or any(view.cards)])

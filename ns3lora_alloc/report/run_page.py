@@ -1,0 +1,160 @@
+"""The report of one run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from ns3lora_alloc.report.blocks import Bar, Card, Drawer, Page, Section, Table, Tile, View
+from ns3lora_alloc.report.device_plots import plot_distribution, plot_map, plot_model
+from ns3lora_alloc.report.style import INK, SF_COLOURS
+from ns3lora_alloc.report.traffic_plots import plot_losses, plot_timeline
+from ns3lora_alloc.report.wording import counted, duration, number
+from ns3lora_alloc.results.result import Result
+
+BACKENDS = {"fallback": "NumPy fallback", "ns3": "ns-3"}
+CONVERGENCE = "The server learns the links from uplinks, and moves devices by LinkADRReq."
+ENERGY = "From the scenario's currents and battery, which by default count the radio alone."
+
+
+def run_page(result: Result) -> Page:
+    summary, draw = result.summary, Drawer(result, "result")
+    over_the_air = summary["apply"] == "air"
+    spread = draw("Delivery per device", "Further right is better.", plot_distribution)
+    sections = [
+        Section(
+            "Map", "Triangles are gateways. Of a large fleet, a random 20,000.", [View(cards=map_cards(draw))]
+        ),
+        Section(
+            "Delivery",
+            "Delivered of generated: a packet that was never sent counts as lost.",
+            [View(table=_by_sf(result), cards=[spread, *packet_cards(draw)])],
+        ),
+        Section("Convergence", CONVERGENCE, [View(cards=timeline_cards(draw) if over_the_air else [])]),
+        Section("Energy", ENERGY, [View(cards=energy_cards(draw))]),
+    ]
+    how = "applied over the air" if over_the_air else "applied directly"
+    return Page(
+        "Run",
+        f"{summary['allocator']} delivers {number(summary['pdr'], 'pdr')}% of its packets"
+        if summary["generated"]
+        else f"{summary['allocator']}: no packet was generated",
+        [
+            *network_facts(summary),
+            BACKENDS.get(summary["backend"], summary["backend"]),
+            how,
+            f"seed {summary['seed']}",
+        ],
+        _tiles(summary),
+        _notices(summary),
+        sections,
+        {"Scenario": summary["scenario"]} if summary["scenario"] else {},
+        summary["versions"],
+    )
+
+
+def network_facts(summary: Mapping[str, Any]) -> list[str]:
+    facts = [counted(summary["devices"], "device"), counted(summary["gateways"], "gateway")]
+    if scenario := summary["scenario"]:
+        warmup = f", the first {duration(scenario['warmup_s'])} not counted" if scenario["warmup_s"] else ""
+        facts += [scenario["region"], duration(scenario["duration_s"]) + warmup]
+    return facts
+
+
+def map_cards(draw: Drawer) -> list[Card | None]:
+    return [
+        draw("Spreading factor", "Lighter is slower and reaches further.", plot_map, "sf"),
+        draw("Transmit power", "Darker is stronger.", plot_map, "tx_power_dbm"),
+        draw("Delivery", "Dark devices lose the most.", plot_map, "pdr"),
+    ]
+
+
+def packet_cards(draw: Drawer) -> list[Card | None]:
+    return [
+        draw("Losses by cause and SF", "As seen at the packet's strongest gateway.", plot_losses),
+        draw("Model against simulation", "A dot for each device. Few packets widen the cloud.", plot_model),
+    ]
+
+
+def timeline_cards(draw: Drawer) -> list[Card | None]:
+    return [
+        draw("Delivery over time", "Any shading marks the warm-up.", plot_timeline),
+        draw("Devices at their target", "They use what the server last decided.", plot_timeline, "at_target"),
+        draw("Commands sent", "Each one takes a downlink.", plot_timeline, "link_adr_requests"),
+    ]
+
+
+def energy_cards(draw: Drawer) -> list[Card | None]:
+    return [
+        draw("Battery life", "At this run's rate of use.", plot_distribution, "lifetime_days"),
+        draw(
+            "Energy efficiency", "Payload bits delivered for each joule.", plot_distribution, "bits_per_joule"
+        ),
+    ]
+
+
+def _tiles(summary: Mapping[str, Any]) -> list[Tile]:
+    def tile(label: str, key: str, unit: str, detail: str) -> Tile:
+        return Tile(label, number(summary[key], key), unit, detail)
+
+    observed = summary.get("observed_pdr")
+    beside = ("observed", observed) if observed is not None else ("plain Aloha", summary["aloha_pdr"])
+    return [
+        tile("Delivery", "pdr", "%", f"{summary['delivered']:,} of {summary['generated']:,} packets"),
+        tile("Model's prediction", "model_pdr", "%", f"{beside[0]}: {number(beside[1], 'pdr')}%"),
+        tile("Worst 5% of devices", "pdr_p5", "%", f"Jain's index {number(summary['jain_pdr'], 'jain_pdr')}"),
+        tile("Battery life", "lifetime_days_p5", "days", "or more, for 95% of devices"),
+    ]
+
+
+def _notices(summary: Mapping[str, Any]) -> list[str]:
+    states = {
+        "unreachable": "out of every gateway's reach, and counted in the totals",
+        "pending": "not yet at the target",
+        "stranded": "left with settings that no gateway hears",
+    }
+    notices = [
+        f"{counted(summary[key], 'device')}: {words}." for key, words in states.items() if summary.get(key)
+    ]
+    if summary["apply"] == "air":
+        settled_s, warmup_s = summary.get("settled_s"), (summary["scenario"] or {}).get("warmup_s", 0)
+        words = "The run did not settle" if settled_s is None else f"The run settled by {duration(settled_s)}"
+        words += (
+            "." if settled_s is not None and settled_s <= warmup_s else "; the totals include convergence."
+        )
+        notices.append(
+            f"{words} Its last quarter delivered {number(summary.get('pdr_last_quarter'), 'pdr')}%."
+        )
+    return [*notices, *summary["notes"]]
+
+
+def _by_sf(result: Result) -> Table:
+    devices = result.devices
+    groups = [
+        *((f"SF{sf}", SF_COLOURS[sf], group) for sf, group in devices.groupby("sf")),
+        ("all", INK, devices),
+    ]
+    rows, bars = [], []
+    for label, colour, group in groups:
+        pdr, model_pdr = (_per_packet(group, column) for column in ("pdr", "model_pdr"))
+        model_pdr = result.summary["model_pdr"] if label == "all" else model_pdr
+        counts = f"{len(group):,}", f"{group['generated'].sum():,}", f"{group['tx_power_dbm'].mean():.1f}"
+        battery = number(group["lifetime_days"].median(), "lifetime_days_p5")
+        rows.append([label, number(pdr, "pdr"), number(model_pdr, "pdr"), *counts, battery])
+        bars.append(Bar(pdr or 0.0, colour))
+    headings = [
+        "",
+        "delivery (%)",
+        "model (%)",
+        "devices",
+        "packets",
+        "mean power (dBm)",
+        "median battery (days)",
+    ]
+    return Table(headings, rows, bars=bars)
+
+
+def _per_packet(devices: pd.DataFrame, column: str) -> float | None:
+    known = devices.dropna(subset=column)
+    packets = known["generated"].sum()
+    return known[column] @ known["generated"] / packets if packets else None

@@ -1,0 +1,174 @@
+"""The report of a comparison or a sweep."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from ns3lora_alloc.report import run_page, wording
+from ns3lora_alloc.report.blocks import Bar, Drawer, Page, Section, Table, Tile, View
+from ns3lora_alloc.report.device_plots import plot_distribution, plot_model
+from ns3lora_alloc.report.parts import allocator_style
+from ns3lora_alloc.report.study_plots import plot_curves, plot_differences, plot_ranking, plot_tradeoff
+from ns3lora_alloc.report.traffic_plots import plot_losses, plot_sf_shares
+from ns3lora_alloc.report.wording import counted, number
+from ns3lora_alloc.results.study import METRICS, Study, describe_point, last_point, rows_at, varied_keys
+
+# Each figure takes a moment to draw and room in the file. Python can draw the rest.
+_MOST_RANKINGS, _MOST_CURVE_SETS, _MOST_EXAMPLES, _MOST_FAILURES = 200, 8, 8, 50
+
+
+def study_page(study: Study) -> Page:
+    about, ranking, draw = study.about, study.ranking(), Drawer(study, "study")
+    at_last = rows_at(study, ranking, last_point(study))
+    where = describe_point({key: about["grid"][key][-1] for key in varied_keys(study)})
+    example = "From each allocator's first seed" + (f" at {where}" if where else "")
+    example += "; of a large fleet, a random 10,000 devices."
+    any_air = any(result.summary["apply"] == "air" for result in study.examples.values())
+    delivery = [
+        draw("Delivery per device", "Further right is better.", plot_distribution),
+        draw("Losses by cause", "Over all seeds.", plot_losses),
+        draw("Model against simulation", "A mark for each run of the study.", plot_model),
+    ]
+    shares = draw("Spreading factors", "Each step up nearly doubles a packet's energy.", plot_sf_shares)
+    sections = [
+        _failures(study),
+        _curves(study, draw),
+        _ranking(study, ranking, draw, where),
+        Section("Delivery", example, [View(cards=delivery)]),
+        Section(
+            "Convergence",
+            run_page.CONVERGENCE,
+            [View(cards=run_page.timeline_cards(draw) if any_air else [])],
+        ),
+        Section("Energy", run_page.ENERGY, [View(cards=[shares, *run_page.energy_cards(draw)])]),
+        _examples(study, list(at_last["allocator"]), example),
+    ]
+    design = {key: about[key] for key in ("allocators", "baseline", "metric", "seeds", "grid") if about[key]}
+    return Page(
+        "Sweep" if where else "Comparison",
+        wording.headline(study, ranking) + (f" at {where}" if where else ""),
+        _facts(study),
+        _tiles(study, at_last),
+        about["notes"],
+        sections,
+        {"Study": design, "Scenario": about["scenario"]},
+        about["versions"],
+    )
+
+
+def _facts(study: Study) -> list[str]:
+    example = next(iter(study.examples.values()), None)
+    backends = [run_page.BACKENDS.get(name, name) for name in study.runs["backend"].dropna().unique()]
+    counts = [counted(len(study.about[f"{noun}s"]), noun) for noun in ("allocator", "seed")]
+    return [*(run_page.network_facts(example.summary) if example else []), *backends, *counts]
+
+
+def _tiles(study: Study, at_last: pd.DataFrame) -> list[Tile]:
+    metric, baseline = study.about["metric"], study.about["baseline"]
+    if at_last["rank"].isna().all():
+        return []
+    best, rivals = at_last.iloc[0], at_last.dropna(subset="difference")
+
+    def interval(row: pd.Series, column: str) -> str:
+        half_width = row[f"{column}_ci95"]
+        return row["allocator"] + ("" if pd.isna(half_width) else f", ± {number(half_width, metric)}")
+
+    label, unit = METRICS[metric][:2]
+    tiles = [Tile(f"Best: {label}", number(best[metric], metric), unit, interval(best, metric))]
+    if len(rivals):
+        gain = number(rivals.iloc[0]["difference"], metric, sign="+")
+        detail = interval(rivals.iloc[0], "difference")
+        tiles.append(Tile(f"Against {baseline}", gain, wording.difference_unit(metric), detail))
+    gap = (study.runs["pdr"] - study.runs["model_pdr"]).abs().mean()
+    tiles.append(Tile("Model's error", number(gap, "pdr"), "points", "of delivery, mean over the runs"))
+    finished = len(study.runs) - len(study.failed)
+    packets = study.runs.drop_duplicates("key")["generated"].sum()
+    return [
+        *tiles,
+        Tile("Runs", f"{finished:,}", f"of {len(study.runs):,}", f"{packets:,.0f} packets counted"),
+    ]
+
+
+def _points(study: Study, keys: Sequence[str], most: int) -> tuple[list[dict[str, Any]], str]:
+    """The last `most` combinations of these keys' values, and a sentence if there are more."""
+    grid = {key: values for key, values in study.about["grid"].items() if key in keys}
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    more = (
+        f" These are the last {most} of {len(points):,}; ranking.csv has all." if len(points) > most else ""
+    )
+    return points[-most:], more
+
+
+def _ranking(study: Study, ranking: pd.DataFrame, draw: Drawer, where: str) -> Section:
+    points, more = _points(study, varied_keys(study), _MOST_RANKINGS)
+    views = [View(describe_point(point), _ranking_table(study, ranking, point)) for point in points]
+    at = f" At {where}." if where else ""
+    cards = [
+        draw("Means", f"The intervals hold what the seed does to the network.{at}", plot_ranking),
+        draw("Paired differences", f"An interval clear of zero is a real difference.{at}", plot_differences),
+        draw("Delivery against energy", f"Up and left is better.{at}", plot_tradeoff),
+    ]
+    return Section(
+        "Ranking", wording.method(study) + more, views, wording.fairness(study), cards, opens_last=True
+    )
+
+
+def _ranking_table(study: Study, ranking: pd.DataFrame, point: Mapping[str, Any]) -> Table:
+    metric, rows = study.about["metric"], rows_at(study, ranking, point)
+    full = 1.0 if METRICS[metric].unit == "%" else rows[metric].max()
+    bars = [
+        Bar(share, allocator_style(study, name)["color"])
+        for name, share in zip(rows["allocator"], (rows[metric] / full).fillna(0), strict=True)
+    ]
+    return Table(*wording.ranking_cells(study, rows, point), text_columns=2, bars=bars)
+
+
+def _curves(study: Study, draw: Drawer) -> Section:
+    keys = varied_keys(study)
+    points, more = _points(study, keys[1:], _MOST_CURVE_SETS)
+    metrics = list(dict.fromkeys([study.about["metric"], "pdr", "pdr_p5", "lifetime_days_p5"]))[:3]
+    views = [
+        View(
+            describe_point(point),
+            cards=[
+                draw(
+                    METRICS[name].label.capitalize(),
+                    "",
+                    plot_curves,
+                    name,
+                    **({"at": point} if point else {}),
+                )
+                for name in metrics
+            ],
+        )
+        for point in points
+    ]
+    return Section("Curves", f"Means over the seeds, with 95% intervals.{more}", views, opens_last=True)
+
+
+def _examples(study: Study, best_first: list[str], intro: str) -> Section:
+    names = [name for name in best_first if name in study.examples]
+    views = []
+    for name in names[:_MOST_EXAMPLES]:
+        draw = Drawer(study.examples[name], f"study.examples[{name!r}]")
+        views.append(View(name, cards=[*run_page.map_cards(draw), *run_page.packet_cards(draw)]))
+    more = f" These are the best {_MOST_EXAMPLES}." if len(names) > _MOST_EXAMPLES else ""
+    return Section("Each allocator", f"{intro} Triangles are gateways.{more}", views)
+
+
+def _failures(study: Study) -> Section:
+    rows = [
+        [
+            run["allocator"],
+            describe_point({key: run[key] for key in ("seed", *study.about["grid"])}),
+            run["error"],
+        ]
+        for run in study.failed.head(_MOST_FAILURES).to_dict("records")
+    ]
+    intro = f"{len(study.failed):,} of {counted(len(study.runs), 'run')} failed, and no mean includes them. "
+    table = Table(["allocator", "run", "error"], rows, text_columns=3) if rows else None
+    return Section(
+        "Failed runs", intro + "runs.csv lists all, and the runs folder has their logs.", [View(table=table)]
+    )

@@ -1,0 +1,127 @@
+"""Figures over seeds and grid points. Bars and bands are 95% intervals."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ns3lora_alloc.report import parts
+from ns3lora_alloc.report.style import INK, MUTED, as_text
+from ns3lora_alloc.report.wording import difference_unit, heading
+from ns3lora_alloc.results.study import Study, check_choice, grid_cells, last_point, rows_at, varied_keys
+
+_UNITS = {"s": "s", "m": "m", "db": "dB", "dbm": "dBm", "hz": "Hz", "bytes": "bytes", "mah": "mAh", "v": "V"}
+_UNITS |= {"ma": "mA", "ua": "µA", "mj": "mJ", "count": "number", "scale": "times"}
+_BARS: dict[str, Any] = {"capsize": 3, "markersize": 6, "elinewidth": 1.3, "linestyle": ""}
+
+Point = Mapping[str, Any] | None
+
+
+def plot_ranking(study: Study, metric: str | None = None, at: Point = None) -> Figure:
+    """Each allocator's mean, best first. `at` picks grid values; those left out take their last."""
+    metric = metric or study.about["metric"]
+    return _dot_plot(study, _ranked(study, study.ranking(metric), at), metric, metric, heading(metric))
+
+
+def plot_differences(
+    study: Study, metric: str | None = None, baseline: str | None = None, at: Point = None
+) -> Figure:
+    """Each allocator less the baseline, seed by seed."""
+    metric, baseline = metric or study.about["metric"], baseline or study.about["baseline"]
+    unit = difference_unit(metric)
+    label = f"against {as_text(baseline, parts.LABEL_LETTERS)}" + (f" ({unit})" if unit else "")
+    figure = _dot_plot(
+        study, _ranked(study, study.ranking(metric, baseline), at), "difference", metric, label
+    )
+    figure.axes[0].axvline(0, color=MUTED, linewidth=1)
+    return figure
+
+
+def plot_tradeoff(study: Study, x: str = "energy_j", y: str = "pdr", at: Point = None) -> Figure:
+    """Two metrics against each other, a mark for each allocator."""
+    study.ranking(x)  # checks its name
+    ranking = _in_given_order(study, _having(_ranked(study, study.ranking(y), at), x))
+    figure, axes = parts.panel(heading(x), heading(y))
+    for row in ranking.to_dict("records"):
+        (at_x, x_bar), (at_y, y_bar) = (_scaled(row, metric, metric) for metric in (x, y))
+        style = parts.allocator_style(study, row["allocator"])
+        axes.errorbar(at_x, at_y, y_bar, x_bar, color=style["color"], capsize=2, elinewidth=1)
+        axes.plot(at_x, at_y, linestyle="", markersize=7, **style)
+    axes.margins(0.1)
+    axes.locator_params(axis="x", nbins=4)
+    parts.add_legend(figure)
+    return figure
+
+
+def plot_curves(study: Study, metric: str | None = None, x: str | None = None, at: Point = None) -> Figure:
+    """A metric along the grid key `x`, a curve for each allocator. `at` fixes the other keys."""
+    metric, grid = metric or study.about["metric"], study.about["grid"]
+    if x is None and not varied_keys(study):
+        raise parts.NothingToDrawError("curves need a grid key with two or more values")
+    x = x or varied_keys(study)[0]
+    check_choice("grid key", x, grid)
+    fixed = {key: value for key, value in (last_point(study) | dict(at or {})).items() if key != x}
+    ranking = _in_given_order(study, _having(rows_at(study, study.ranking(metric), fixed), metric))
+    unit = _UNITS.get(x.replace(".", "_").rpartition("_")[2])
+    figure, axes = parts.panel(as_text(x) + (f" ({unit})" if unit else ""), heading(metric))
+    cells = grid_cells(grid[x])
+    named = isinstance(cells[0], str)
+    for index, (name, rows) in enumerate(ranking.groupby("allocator", sort=False)):
+        rows = rows.set_index(x).reindex(cells if named else sorted(cells))
+        mean, bar = _scaled(rows, metric, metric)
+        style = parts.allocator_style(study, name)
+        if named:  # side by side, with no line between kinds
+            shift = 0.6 * ((index + 0.5) / ranking["allocator"].nunique() - 0.5)
+            axes.errorbar(np.arange(len(cells)) + shift, mean, bar, **_BARS, **style)
+        else:
+            axes.fill_between(
+                rows.index, mean - bar, mean + bar, color=style["color"], alpha=0.18, linewidth=0
+            )
+            axes.plot(
+                rows.index, mean, markersize=4.5, linewidth=1.5, markevery=1 + len(cells) // 20, **style
+            )
+    if named:
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(cells)) > 36 else {}
+        axes.set_xticks(range(len(cells)), [as_text(cell, 20) for cell in cells], **slant)
+        axes.grid(False, axis="x")
+    elif 0 < 8 * min(cells) <= max(cells) and np.median(cells) < 0.3 * max(cells):
+        axes.set_xscale("log")
+        parts.plain_numbers(axes.xaxis)
+    else:
+        axes.locator_params(axis="x", nbins=5)
+    parts.add_legend(figure)
+    return figure
+
+
+def _ranked(study: Study, ranking: pd.DataFrame, at: Point) -> pd.DataFrame:
+    return rows_at(study, ranking, last_point(study) | dict(at or {}))
+
+
+def _having(ranking: pd.DataFrame, column: str) -> pd.DataFrame:
+    if ranking[column].isna().all():
+        raise parts.NothingToDrawError(f"no run at this point of the grid gives a {column}")
+    return ranking.dropna(subset=column)
+
+
+def _in_given_order(study: Study, ranking: pd.DataFrame) -> pd.DataFrame:
+    return ranking.sort_values("allocator", key=lambda names: names.map(study.about["allocators"].index))
+
+
+def _scaled(rows: Any, column: str, metric: str) -> tuple[Any, Any]:
+    """The mean and its interval's half width, as drawn."""
+    return parts.shown_scale(metric) * rows[column], parts.shown_scale(metric) * rows[f"{column}_ci95"]
+
+
+def _dot_plot(study: Study, ranking: pd.DataFrame, column: str, metric: str, label: str) -> Figure:
+    ranking = _having(ranking, column)
+    figure, axes = parts.bar_panel(list(ranking["allocator"]), label)
+    for place, row in enumerate(ranking.to_dict("records")):
+        mean, bar = _scaled(row, column, metric)
+        axes.errorbar(
+            mean, place, xerr=bar, ecolor=INK, **_BARS, **parts.allocator_style(study, row["allocator"])
+        )
+    axes.grid(True, axis="y", linestyle=":")
+    axes.margins(x=0.08)
+    return figure

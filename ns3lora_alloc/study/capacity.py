@@ -1,0 +1,174 @@
+"""The largest fleet that still reaches a delivery: found with the model, then settled by simulation."""
+
+import math
+import pickle
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ns3lora_alloc.allocators.registry import Allocator
+from ns3lora_alloc.arrays import ratio
+from ns3lora_alloc.errors import InputError
+from ns3lora_alloc.limits import MAX_LINKS
+from ns3lora_alloc.models.delivery import predict_delivery
+from ns3lora_alloc.network.allocation import Allocation, resolve
+from ns3lora_alloc.network.build import draw_network
+from ns3lora_alloc.network.links import misjudged
+from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.network.scenario import Scenario
+from ns3lora_alloc.network.seeds import stream
+from ns3lora_alloc.network.settings import Settings
+from ns3lora_alloc.results.intervals import Interval, mean_interval
+from ns3lora_alloc.study.definition import Definition, define
+from ns3lora_alloc.study.entrants import Entrants, Entry
+from ns3lora_alloc.study.inputs import ScenarioLike
+from ns3lora_alloc.study.pools import open_pool
+from ns3lora_alloc.study.run import Apply, Backend
+from ns3lora_alloc.study.strategies import StrategyLike
+from ns3lora_alloc.study.sweep import Watcher
+
+MOST_DEVICES = 1_000_000
+PRECISION = 0.02  # a fleet this much larger than the answer missed the target
+_FLEET_FOR_COVERAGE = 2000
+_IDLE_SLOWING = 1e4
+_COLUMNS = ["allocator", "devices", "pdr", "pdr_ci95", "model_devices", "apply", "note", "error"]
+
+
+def capacity(
+    scenario: ScenarioLike,
+    allocators: Sequence[StrategyLike],
+    pdr: float = 0.95,
+    *,
+    seeds: int = 3,
+    backend: Backend = "fallback",
+    apply: Apply = "direct",
+    workers: int | None = None,
+) -> pd.DataFrame:
+    """For each allocator, largest first, the most `devices` whose simulated delivery reaches `pdr`.
+
+    The area and the gateways stay as they are. `model_devices` is the model's answer.
+    """
+    study = {
+        "scenario": scenario,
+        "allocators": allocators,
+        "seeds": seeds,
+        "backend": backend,
+        "apply": apply,
+    }
+    return find_capacities(define(study), pdr, workers, Watcher())
+
+
+def find_capacities(
+    definition: Definition, pdr: float, workers: int | None, watcher: Watcher
+) -> pd.DataFrame:
+    if not 0 < pdr < 1:
+        raise InputError(f"pdr must be a share between 0 and 1, such as 0.95, not {pdr:g}")
+    entrants = Entrants(definition.allocators)
+    entries = entrants.entries(definition.scenario, definition.backend, definition.apply)
+    calls = [(_search, entry, pdr, definition.seeds) for entry in entries.values()]
+    answers = {}
+    with open_pool(workers, None, watcher.notify) as pool:
+        pool.versions(definition.backend)  # a missing ns-3 is said at once
+        for index, answer in pool.answers(calls):
+            answers[index] = answer
+            watcher.advance(len(answers) / len(calls))
+    if all(answer.bad_input for answer in answers.values()):
+        raise InputError(str(answers[0].error))
+    rows = [
+        {"allocator": name, "error": answers[index].error, **(answers[index].value or {})}
+        for index, name in enumerate(entries)
+    ]
+    table = pd.DataFrame(rows, columns=_COLUMNS).astype({"devices": "Int64", "model_devices": "Int64"})
+    return table.sort_values("devices", ascending=False, kind="stable", ignore_index=True)
+
+
+def largest_passing(passes: Callable[[int], bool], guess: int, step: float, most: int) -> int:
+    """To within PRECISION, or 0 if even 1 fails. Steps from the guess widen until they cross the edge."""
+    low, high = 0, most + 1  # known to pass, and to fail
+    count = min(max(guess, 1), most)
+    while high > max(low + 1, low * (1 + PRECISION)) or low < most < high:
+        low, high = (count, high) if passes(count) else (low, count)
+        if low == 0:
+            count = math.floor(high / step)
+        elif high > most:
+            count = math.floor(low * step)
+        else:
+            count = round(math.sqrt(low * high))
+        count, step = min(max(count, low + 1), high - 1), min(step**2, 2.0)
+    return low
+
+
+class _Fleets:
+    """One entry's network at any size. A listed fleet is copied or thinned."""
+
+    def __init__(self, entry: Entry, seeds: range) -> None:
+        self._entry, self._seeds, self._tables = entry, seeds, pickle.loads(entry.tables)
+        as_listed = draw_network(entry.scenario.updated({"devices.scale": 1}), self._tables)
+        self.listed = as_listed.n_devices
+        self.most = min(MOST_DEVICES, MAX_LINKS // (2 * as_listed.n_gateways))
+        with entry.strategies(seeds[0]) as (strategy, *_):
+            self.has_a_plan = isinstance(strategy, Allocator)
+        self.over_the_air = entry.apply == "air" or not self.has_a_plan
+
+    def simulated(self, count: int) -> Interval:
+        runs = (self._entry.run(self._changes(count) | {"seed": seed}) for seed in self._seeds)
+        return mean_interval([run.summary["pdr"] for run in runs])
+
+    def predicted(self, count: int, idle: bool = False) -> float:
+        scenario = self._entry.scenario.updated(self._changes(count))
+        network = draw_network(scenario, self._tables)
+        if idle:
+            network = replace(
+                network, period_s=_IDLE_SLOWING * network.period_s, traffic="poisson", foreign=None
+            )
+        if idle and self.over_the_air:  # the best that any server could reach
+            settings = resolve(network, Allocation())
+        else:
+            settings = self._plan(network, scenario)
+        prediction = predict_delivery(network, settings)
+        known = np.isfinite(prediction.pdr)
+        return float(
+            ratio(
+                prediction.pdr[known] @ prediction.generated_hz[known],
+                prediction.generated_hz[known].sum(),
+                0.0,
+            )
+        )
+
+    def _plan(self, network: Network, scenario: Scenario) -> Settings:
+        seen = misjudged(network, scenario.propagation.estimate_error_db)
+        with self._entry.strategies(scenario.seed) as (strategy, *_):
+            if isinstance(strategy, Allocator):
+                return strategy(
+                    seen, stream(scenario.seed, "allocator"), **strategy.options(scenario.allocator)
+                )
+        # An ADR policy has no plan, but tends towards the lowest SF that works.
+        return resolve(network, Allocation(sf=network.min_sf()))
+
+    def _changes(self, count: int) -> dict[str, Any]:
+        if self._tables.devices is None and self._tables.links is None:
+            return {"devices.count": count, "devices.scale": 1}
+        return {"devices.scale": count / self.listed}
+
+
+def _search(entry: Entry, target: float, seeds: range) -> dict[str, Any]:
+    """On a worker."""
+    fleets = _Fleets(entry, seeds)
+    predicted, simulated = cache(fleets.predicted), cache(fleets.simulated)
+    row: dict[str, Any] = {"apply": "air" if fleets.over_the_air else "direct"}
+    # Otherwise the search would end at a handful of devices that all happen to be in reach.
+    coverage = fleets.predicted(max(fleets.listed, _FLEET_FOR_COVERAGE), idle=True)
+    if coverage < target and predicted(fleets.listed) < target:
+        return row | {"devices": 0, "note": f"the model gives only {coverage:.3f} even on an idle network"}
+    by_model = largest_passing(lambda count: predicted(count) >= target, fleets.listed, 2.0, fleets.most)
+    step = 1.5 if fleets.over_the_air else 1 + PRECISION  # the model knows nothing of convergence
+    devices = largest_passing(lambda count: simulated(count).mean >= target, by_model, step, fleets.most)
+    row |= {"devices": devices, "model_devices": by_model if fleets.has_a_plan else None}
+    if devices == 0:
+        return row | {"note": "no fleet that was tried reached the target"}
+    row["pdr"], row["pdr_ci95"] = simulated(devices)
+    return row | {"note": "or more: the search ends here" if devices == fleets.most else None}

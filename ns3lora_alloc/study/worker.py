@@ -1,0 +1,152 @@
+"""A child process that makes calls one at a time, so that a crash is the failure of exactly one of them.
+
+A process pool would not do: a crash breaks the whole pool without saying whose it was or what ns-3 printed,
+and Dask's workers, being daemons, may not start one.
+"""
+
+import ctypes
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO, Any, NamedTuple
+
+from ns3lora_alloc.errors import InputError
+
+Call = tuple[Callable[..., Any], *tuple[Any, ...]]  # a function of this package, then its arguments
+
+_ONE_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+# The child takes the parent's import path before it imports anything of ours.
+_START = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(int(sys.argv[1]))"
+_PR_SET_PDEATHSIG = 1
+_LOG_TAIL_BYTES = 20_000
+
+
+class Answer(NamedTuple):
+    value: Any = None
+    error: str | None = None  # one line
+    log: str = ""  # the end of what a failed call printed, with its traceback
+    bad_input: bool = False
+
+
+class Worker:
+    """Use it from one thread, and keep that thread alive: on Linux the child ends with it."""
+
+    def __init__(self) -> None:
+        self._child: subprocess.Popen[bytes] | None = None
+        self._printed = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
+        self._stopped = False
+
+    def call(self, call: Call) -> Answer:
+        child = self._running_child()
+        assert child.stdin is not None and child.stdout is not None
+        self._printed.seek(0)
+        self._printed.truncate()
+        try:
+            _send(call, child.stdin)
+            answer: Answer = pickle.load(child.stdout)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            self._end_child()
+            log = self._log()
+            return Answer(error=_cause_of_death(child.returncode, log), log=log)
+        return answer if answer.error is None else answer._replace(log=self._log())
+
+    def interrupt(self) -> None:
+        """End the call in progress for good, from any thread."""
+        self._stopped = True
+        if child := self._child:
+            child.kill()
+
+    def close(self) -> None:
+        self.interrupt()
+        self._end_child()
+        self._printed.close()
+
+    def _running_child(self) -> "subprocess.Popen[bytes]":
+        if self._child is None or self._child.poll() is not None:
+            self._end_child()
+            self._child = subprocess.Popen(
+                [sys.executable, "-c", _START, str(os.getpid()), *map(str, sys.path)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=self._printed,
+                env=os.environ | _ONE_THREAD | {"PYTHONHASHSEED": "0"},  # sets of names keep one order
+            )
+        if self._stopped:
+            self._child.kill()
+        return self._child
+
+    def _end_child(self) -> None:
+        child, self._child = self._child, None
+        if child is not None:
+            with suppress(OSError), child:  # closes the pipes, then waits
+                with suppress(subprocess.TimeoutExpired):
+                    child.wait(timeout=2)  # one that is exiting by itself keeps its own status
+                child.kill()
+            child.wait()
+
+    def _log(self) -> str:
+        self._printed.seek(max(0, self._printed.seek(0, os.SEEK_END) - _LOG_TAIL_BYTES))
+        return self._printed.read().decode(errors="replace")
+
+
+def _send(message: object, pipe: IO[bytes]) -> None:
+    pipe.write(pickle.dumps(message))
+    pipe.flush()
+
+
+def _cause_of_death(status: int, log: str) -> str:
+    if status >= 0:
+        return f"the worker exited with status {status}"
+    name = next((known.name for known in signal.Signals if known == -status), f"signal {-status}")
+    if name == "SIGKILL":
+        return "the worker was killed by SIGKILL, perhaps for want of memory"
+    # ns-3's fatal errors and assertions all print their place in this form.
+    ns3_lines = [line for line in log.splitlines() if "file=" in line and "line=" in line]
+    return f"the worker was killed by {name}" + (f": {ns3_lines[-1].strip()}" if ns3_lines else "")
+
+
+def serve(parent_pid: int) -> None:
+    """The child's side."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    _end_with(parent_pid)
+    calls, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # whatever is printed must stay out of the answers
+    while calls.peek(1):
+        _send(_answer(*pickle.load(calls)), answers)
+
+
+def _answer(function: Callable[..., Any], *arguments: Any) -> Answer:
+    try:
+        return Answer(function(*arguments))
+    except (Exception, SystemExit) as error:
+        traceback.print_exc()
+        words, bad_input = " ".join(str(error).split()), isinstance(error, InputError)
+        return Answer(error=words if bad_input else f"{type(error).__name__}: {words}", bad_input=bad_input)
+    finally:
+        sys.stdout.flush()
+        sys.stderr.flush()
+
+
+def _end_with(parent_pid: int) -> None:
+    """Leave no orphan, even when the parent gets SIGKILL."""
+    if sys.platform == "linux":  # the kernel can do it while ns-3 holds the interpreter's lock
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+    def watch() -> None:
+        while os.getppid() == parent_pid:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
