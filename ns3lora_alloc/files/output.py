@@ -1,54 +1,79 @@
 """Writing files whole or not at all, with users' text kept as text."""
 
+import csv
+import os
 import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
 
 from ns3lora_alloc.errors import InputError
 
-# A spreadsheet runs a cell that starts with one of these; a leading apostrophe stops it.
-_FORMULA = re.compile(r"^('*[=+\-@\t\r])")
+# A spreadsheet runs a cell that starts like this, and an apostrophe stops it. One that is set to split at
+# semicolons or tabs also starts a cell after those.
+_CELL_START, _FORMULA = r"(?:^|(?<=[;\t]))", r"""(?=['" \n]*[=+\-@\t\r\uff1d\uff0b\uff0d\uff20])"""
+_UNGUARDED, _GUARD = re.compile(_CELL_START + _FORMULA), re.compile(f"{_CELL_START}'{_FORMULA}")
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    guarded = {
-        column: table[column].map(_guard)
-        for column in table
-        if not pd.api.types.is_numeric_dtype(table[column])
-    }
-    table.assign(**guarded).to_csv(path, index=False, lineterminator="\n")
+    guarded, quoting = table.copy(deep=False), int(csv.QUOTE_MINIMAL)
+    for column in table:
+        if not pd.api.types.is_numeric_dtype(table[column]):
+            texts = [cell for cell in table[column].unique() if isinstance(cell, str)]
+            if any(map(_UNGUARDED.search, texts)):
+                guarded[column] = table[column].map(_guard)
+            if any("\r" in text for text in texts):  # which Python before 3.13 may leave unquoted
+                quoting = csv.QUOTE_NONNUMERIC
+    guarded.rename(columns=_guard).to_csv(path, index=False, lineterminator="\n", quoting=quoting)
 
 
 def _guard(cell: object) -> object:
-    return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    return _UNGUARDED.sub("'", cell) if isinstance(cell, str) else cell
 
 
 def unguard(cell: str) -> str:
-    """Undo the apostrophe that `write_csv` puts before a cell that looks like a formula."""
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+    """Undo the apostrophes that `write_csv` puts before what looks like a formula."""
+    return _GUARD.sub("", cell) if "'" in cell else cell
 
 
 def check_output(path: Path, *, directory: bool) -> None:
     """Refuse, before any work is done, a place that cannot be written."""
-    if path.exists() and path.is_dir() != directory:
-        raise InputError(f"cannot write {path}: it is a {'file' if directory else 'folder'}")
+    with _writing(path):
+        if path.exists() and path.is_dir() != directory:
+            raise InputError(f"cannot write {path}: it is a {'file' if directory else 'folder'}")
     with _scratch_beside(path):
         pass
 
 
+def refuse_overwriting(inputs: Iterable[str | Path], outputs: Iterable[Path]) -> None:
+    """Refuse to write over a file that is being read."""
+    existing = [output for output in outputs if os.path.exists(output)]  # noqa: PTH110 (never raises)
+    for source in inputs:
+        for output in existing:
+            with suppress(OSError):
+                if output.samefile(source):
+                    raise InputError(f"cannot write {output}: it is one of the inputs; choose another --out")
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
 @contextmanager
 def _scratch_beside(path: Path) -> Iterator[Path]:
-    existing = next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())
-    folder = existing.parent if existing == path.absolute() and existing.is_file() else existing
-    try:
+    with _writing(path):
+        real = Path(os.path.realpath(path))
+        existing = next(place for place in (real, *real.parents) if place.exists())
+        folder = real.parent if existing == real and real.is_file() else existing
         scratch = Path(tempfile.mkdtemp(prefix=".ns3lora-", dir=folder))
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {folder}: {error.strerror}") from None
     try:
         yield scratch
     finally:
@@ -61,8 +86,8 @@ def staged_file(path: Path) -> Iterator[Path]:
     check_output(path, directory=False)
     with _scratch_beside(path) as scratch:
         yield scratch / path.name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        (scratch / path.name).replace(path)
+        with _writing(path):
+            _move(scratch / path.name, Path(os.path.realpath(path)))
 
 
 @contextmanager
@@ -76,16 +101,31 @@ def staged_directory(path: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
         staging = scratch / "new"
         staging.mkdir()
         yield staging
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            staging.replace(path)
-            return
-        moves = {file: path / file.relative_to(staging) for file in staging.rglob("*") if file.is_file()}
-        for target in moves.values():
-            check_output(target, directory=False)
-        for file, target in moves.items():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            file.replace(target)
-        for leftover in {path / name for name in stale} - set(moves.values()):
-            if leftover.is_file():
-                leftover.unlink()
+        with _writing(path):
+            if not path.exists():
+                _move(staging, Path(os.path.realpath(path)))
+                return
+            names = sorted(file.relative_to(staging) for file in staging.rglob("*") if file.is_file())
+            for name in names:
+                check_output(path / name, directory=False)
+            old = sorted(name for name in {*names, *map(Path, stale)} if (path / name).is_file())
+            aside = [(path / name, scratch / "old" / name) for name in old]
+            _move_all_or_none(aside + [(staging / name, path / name) for name in names])
+
+
+def _move(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    source.replace(target)
+
+
+def _move_all_or_none(moves: list[tuple[Path, Path]]) -> None:
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            _move(source, target)
+    except BaseException:  # Ctrl-C too
+        for source, target in reversed(begun):
+            if not os.path.lexists(source):
+                target.replace(source)
+        raise

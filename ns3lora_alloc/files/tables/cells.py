@@ -98,7 +98,7 @@ def identifier(cell: str) -> str:
     if len(cell) > limits.MAX_ID_CHARACTERS:
         raise ValueError(f"is longer than the limit of {limits.MAX_ID_CHARACTERS:,} characters")
     text = str(cell).strip().strip("\0\ufeff\u200b")
-    if text.isascii() and text[:1].isalnum():
+    if text.isascii() and text[:1].isalnum() and "'" not in text:
         return text
     if formula := _TEXT_FORMULA.fullmatch(text):
         text = formula[1]
