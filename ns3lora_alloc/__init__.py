@@ -22,6 +22,7 @@ _HOMES = {
     "capacity": "study.capacity",
     "check_allocator": "allocators.checker",
     "compare": "study.sweep",
+    "export_plan": "study.exporting",
     "import_logs": "study.importing",
     "load_result": "results.storage",
     "load_scenario": "files.scenario_file",

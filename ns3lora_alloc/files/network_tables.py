@@ -41,6 +41,12 @@ def read_allocation(path: Path) -> pd.DataFrame:
     return _finished(_with_settings(_with_unique(table, "device_id")))
 
 
+def read_powers(path: Path) -> dict[str, float]:
+    """Each listed device's TX power in dBm."""
+    frame = _with_unique(read_table(path, schemas.POWERS, MAX_DEVICES), "device_id").frame
+    return dict(zip(frame["device_id"], frame["tx_power_dbm"], strict=True))
+
+
 def frequency_in_hz(frequency: float) -> int:
     """From Hz, kHz or MHz, which no LoRa band makes ambiguous. Float noise in MHz is rounded away."""
     if frequency >= 1e7:
@@ -75,7 +81,7 @@ def _with_settings(table: Table) -> Table:
             lambda row: f"bandwidth {row['bandwidth_hz']:g} Hz is not 125, 250 or 500 kHz",
         )
     if "channels_hz" in frame:
-        lists = {text: _frequencies_hz(text) for text in frame["channels_hz"].unique()}
+        lists = {text: frequencies_hz(text) for text in frame["channels_hz"].unique()}
         table.require(
             frame["channels_hz"].isin([text for text, channels in lists.items() if channels is not None]),
             lambda row: (
@@ -87,7 +93,8 @@ def _with_settings(table: Table) -> Table:
     return table
 
 
-def _frequencies_hz(text: str) -> tuple[int, ...] | None:
+def frequencies_hz(text: str) -> tuple[int, ...] | None:
+    """None if the text is no list of frequencies."""
     if is_missing(text):
         return ()
     # A comma between two frequencies separates them; the one in 868,1 is a decimal mark.

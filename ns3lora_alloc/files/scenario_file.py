@@ -17,7 +17,8 @@ from ns3lora_alloc.network.section import validated
 
 _PACKAGE = Path(__file__).parent.parent
 _TABLES_WITH_FILES = ("gateways", "devices", "propagation")
-_QUOTED_PATH = re.compile(r'(\s*(?:\w+\.)?(?:file|scenario)\s*=\s*")([^"]*\\[^"]*)(?="\s*(?:#|$))')
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".json", ".gz")
+_QUOTED_PATH = re.compile(r'(\s*(?:\w+\.)?(?:file|scenario|start)\s*=\s*")([^"]*\\[^"]*)(?="\s*(?:#|$))')
 _PROPERLY_ESCAPED = re.compile(r"(?:[^\\]|\\\\|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})*")
 
 
@@ -65,6 +66,18 @@ def path_beside(file: Path, written: str | Path) -> Path:
     return Path(str(as_written).replace("\\", "/")).absolute()
 
 
+def strategy_beside(file: Path, written: str) -> str:
+    """An allocator as `file` names it. A saved allocation or `code.py:function` is relative to the file."""
+    code, is_code, function = written.rpartition(".py:")
+    if is_code:
+        return f"{path_beside(file, code + '.py')}:{function}"
+    return str(path_beside(file, written)) if names_a_table(written) else written
+
+
+def names_a_table(name: str | Path) -> bool:
+    return Path(name).suffix.lower() in _TABLE_SUFFIXES
+
+
 def locate_scenario(path: str | Path) -> Path:
     if Path(path).is_file():
         return Path(path)
@@ -85,6 +98,8 @@ def load_scenario(path: str | Path, changes: Mapping[str, Any] | None = None) ->
         for name in _TABLES_WITH_FILES:
             if isinstance(table := data.get(name), dict) and isinstance(table.get("file"), str | Path):
                 table["file"] = path_beside(file, table["file"])
+        if isinstance(devices := data.get("devices"), dict) and isinstance(devices.get("start"), str):
+            devices["start"] = strategy_beside(file, devices["start"])
         return validated(Scenario, data)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None

@@ -49,6 +49,7 @@ GATEWAYS = Schema(
     (
         _OWN_GATEWAY_ID,
         *_POSITION,
+        Column("sensitivity_offset_db", "sensitivity_offset", low=-30, high=60, units=DB),
         # Not altitude or elevation, which are mostly above sea level.
         Column("height_m", "antenna_height mast_height height", low=0.1, high=10_000, units=_METRES),
     ),
@@ -79,4 +80,5 @@ LINKS = Schema(
         Column("path_loss_db", "path_loss loss pl attenuation", low=0, high=1000, units=DB, required=True),
     ),
 )
+POWERS = Schema("devices", (_OWN_DEVICE_ID, replace(TX_POWER, required=True)))
 ALLOCATION = Schema("allocation", (_OWN_DEVICE_ID, replace(SF, required=True), *_SETTINGS))

@@ -48,11 +48,13 @@ class Allowance:
     name: str
     packed_bytes: int
     max_bytes: int
+    on_read: Callable[[], None]
     unpacked_bytes: int = 0
 
     def spend(self, size_bytes: int) -> None:
         self.unpacked_bytes += size_bytes
         self.check(self.unpacked_bytes)
+        self.on_read()
 
     def check(self, size_bytes: int) -> None:
         if size_bytes > self.max_bytes:
@@ -125,7 +127,8 @@ def check_document_size(name: str, size_bytes: int) -> None:
 
 
 @contextmanager
-def open_source(path: Path, max_bytes: int) -> Iterator[Source]:
+def open_source(path: Path, max_bytes: int, advance: Callable[[int], None] | None = None) -> Iterator[Source]:
+    """`advance` is told, now and then, how many bytes of the file on disk have been read."""
     try:
         stream = path.open("rb")
     except FileNotFoundError:
@@ -133,8 +136,13 @@ def open_source(path: Path, max_bytes: int) -> Iterator[Source]:
     except (OSError, ValueError) as error:
         cause = "it is a folder, not a file" if isinstance(error, IsADirectoryError) else error
         raise InputError(f"{path}: {getattr(cause, 'strerror', cause)}") from None
+
+    def on_read() -> None:
+        if advance is not None and stream.seekable():
+            advance(stream.tell())
+
     with stream:
-        allowance = Allowance(str(path), os.fstat(stream.fileno()).st_size, max_bytes)
+        allowance = Allowance(str(path), os.fstat(stream.fileno()).st_size, max_bytes, on_read)
         allowance.check(allowance.packed_bytes)
         yield Source(str(path), stream, allowance)
 

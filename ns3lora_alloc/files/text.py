@@ -4,8 +4,9 @@ import codecs
 import io
 import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
+from typing import Any
 
 from ns3lora_alloc.errors import InputError
 from ns3lora_alloc.files import limits
@@ -31,6 +32,12 @@ codecs.register_error(
 def note(message: str) -> None:
     """Say what was assumed about a file. Unless logging is set up, it goes to standard error."""
     logging.getLogger("ns3lora_alloc").warning("note: %s", message)
+
+
+def counted_cases(cases: Mapping[str, Any], n_devices: int) -> list[str]:
+    """A line for each text that applies to some devices, given as a mask."""
+    counts = {text: int(applies.sum()) for text, applies in cases.items()}
+    return [f"{count:,} of {n_devices:,} devices: {text}" for text, count in counts.items() if count]
 
 
 class Text:

@@ -48,6 +48,8 @@ def draw_network(scenario: Scenario, tables: InputTables) -> Network:
             )
         shadowing = stream(scenario.seed, "shadowing")
         loss_db = modelled_loss_db(scenario, device_xy_m, gateway_xy_m, height_m, shadowing)
+    # A less sensitive gateway is, for every rule of reception, one that all devices are farther from.
+    loss_db += _column(gateways, "sensitivity_offset_db", 0.0)
 
     network = Network.from_path_loss(
         loss_db,

@@ -9,7 +9,8 @@ import pandas as pd
 class InputTables:
     """Validated tables with canonical column names. Ids are text and unique; NaN is an empty cell.
 
-    gateways: `gateway_id`; `x_m`, `y_m` or `lat`, `lon` (optional beside links); optionally `height_m`.
+    gateways: `gateway_id`; `x_m`, `y_m` or `lat`, `lon` (optional beside links); optionally `height_m`
+        and `sensitivity_offset_db`.
     devices: `device_id`; positions likewise; optionally `period_s`, `payload_bytes`, `max_tx_power_dbm`,
         `priority`, `locked` and `confirmed` (0 or 1), `observed_pdr`, and today's settings in the settings
         columns, `channels_hz` holding tuples of Hz.

@@ -9,11 +9,10 @@ import pandas as pd
 from ns3lora_alloc.allocators.registry import Allocator
 from ns3lora_alloc.errors import InputError
 from ns3lora_alloc.files.network_tables import read_allocation
+from ns3lora_alloc.files.scenario_file import names_a_table
 from ns3lora_alloc.network.allocation import Allocation
 from ns3lora_alloc.network.build import settings_from_table
 from ns3lora_alloc.network.network import Network
-
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".json", ".gz")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,7 @@ class _SavedPlan:
 
 def is_saved_allocation(name: str | Path) -> bool:
     """Whether an `--allocator` value names a table rather than an allocator."""
-    return Path(name).suffix.lower() in _TABLE_SUFFIXES
+    return names_a_table(name)
 
 
 def saved_allocator(path: str | Path) -> Allocator:

@@ -23,6 +23,11 @@ class Column:
     high: float = math.inf
     units: Mapping[str, float] = field(default_factory=dict)  # the factor to the column's own unit
     required: bool = False
+    name_ranks_first: bool = True  # otherwise the name takes its place among the synonyms
+
+    @property
+    def spellings(self) -> list[str]:
+        return [self.name] * self.name_ranks_first + self.synonyms.split()
 
 
 class Heading(NamedTuple):
@@ -50,7 +55,7 @@ class Schema:
         return {
             plain(synonym + unit): (column, unit, rank)
             for column in self.columns
-            for rank, synonym in reversed(list(enumerate([column.name, *column.synonyms.split()])))
+            for rank, synonym in reversed(list(enumerate(column.spellings)))
             for unit in ("", *column.units)
         }
 

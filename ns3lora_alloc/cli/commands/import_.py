@@ -1,0 +1,65 @@
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from ns3lora_alloc.cli import options
+
+_FILES_SHOWN = 5
+
+
+def command(
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Files, folders or archives.")],
+    out: options.OutDirectory,
+    tx_power_dbm: Annotated[
+        float, typer.Option("--tx-power-dbm", help="What the devices sent with; logs omit it.")
+    ] = 14.0,
+    powers: Annotated[
+        Path | None,
+        typer.Option("--powers", metavar="FILE", help="A table of device_id and tx_power_dbm, where known."),
+    ] = None,
+    region: Annotated[
+        Literal["EU868", "US915", "custom"] | None,
+        typer.Option("--region", help="By default it is told from the frequencies."),
+    ] = None,
+    dates: Annotated[
+        Literal["day-first", "month-first"] | None,
+        typer.Option("--dates", help="How a CSV log's 01/02/2024 is meant."),
+    ] = None,
+) -> None:
+    """Turn a network server's uplink logs into a scenario."""
+    import shlex
+
+    from ns3lora_alloc.cli.console import progress_bar
+    from ns3lora_alloc.study.importing import import_logs
+
+    with progress_bar("reading") as progress:
+        report = import_logs(
+            logs, out, tx_power_dbm=tx_power_dbm, powers=powers, region=region, dates=dates, progress=progress
+        )
+    _print_report(report)
+    print(f"next: ns3lora run {shlex.quote(str(out / 'scenario.toml'))} --allocator current --out today")
+
+
+def _print_report(report: dict[str, Any]) -> None:
+    from ns3lora_alloc.cli.console import figure
+    from ns3lora_alloc.cli.summary import counted
+
+    def counts(*nouns: str) -> str:
+        return ", ".join(counted(report[f"{noun}s"], noun) for noun in nouns)
+
+    print(f"{', '.join(report['formats'])}: {counts('record', 'uplink', 'frame')}")
+    print(f"{report['region']}, {counted(len(report['channels_hz']), 'channel')}: ", end="")
+    print(counts("device", "gateway", "link"))
+    print(f"observed delivery: {figure(report['observed_pdr'])} ({counts('restart')} of a frame counter)")
+    for reason, count in report["skipped"].items():
+        print(f"skipped {counted(count, 'record')}, {reason} (first: {report['first_skipped'][reason]})")
+    for lack in ("gateway", "level"):
+        if count := report[f"receptions_without_{lack}"]:
+            print(f"skipped {counted(count, 'reception')} without a {lack}")
+    for cause in report["skipped_files"][:_FILES_SHOWN]:
+        print(f"skipped {cause}")
+    if (more := len(report["skipped_files"]) - _FILES_SHOWN) > 0:
+        print(f"skipped {counted(more, 'more file')}, listed in import.json")
+    for assumption in report["assumptions"]:
+        print(f"assumed: {assumption}")

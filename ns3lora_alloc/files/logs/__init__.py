@@ -1,0 +1,1 @@
+"""Network servers' uplink logs, read as a stream into compact arrays."""

@@ -1,0 +1,184 @@
+"""Checks each uplink and keeps it in a few dozen bytes."""
+
+import math
+import struct
+import zlib
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ns3lora_alloc.files import limits
+from ns3lora_alloc.files.eui import canonical_id
+from ns3lora_alloc.files.logs.things_stack import APPLICATION_MARK
+from ns3lora_alloc.files.logs.uplink import (
+    BAD_FIELD,
+    NOT_LOGGED,
+    NOT_LORA,
+    RSSI_RANGE_DBM,
+    SNR_RANGE_DB,
+    Reception,
+    Skip,
+    Uplink,
+)
+from ns3lora_alloc.files.network_tables import frequency_in_hz
+from ns3lora_alloc.files.sources import LimitError
+from ns3lora_alloc.files.tables.cells import identifier, is_missing
+from ns3lora_alloc.limits import MAX_DEVICES, MAX_GATEWAYS
+
+_UPLINK_FIELDS = {
+    "device": "i",
+    "time_s": "d",
+    "counter": "q",
+    "address": "I",  # a checksum; 0 if not logged
+    "frequency_hz": "I",
+    "sf": "b",
+    "data_rate": "b",
+    "bandwidth_khz": "h",
+    "payload_bytes": "h",
+    "confirmed": "?",
+    "n_receptions": "H",
+}
+_RECEPTION_FIELDS = {"gateway": "i", "rssi_dbm": "f", "snr_db": "f"}
+_pack_uplink, _pack_reception = (
+    struct.Struct("=" + "".join(fields.values())).pack for fields in (_UPLINK_FIELDS, _RECEPTION_FIELDS)
+)
+_BANDWIDTHS_KHZ = {width: khz for khz in (125, 250, 500) for width in (khz, 1000 * khz)}
+
+
+class Names(dict[str, int]):
+    """Numbers ids as they come. All spellings of an EUI are one id, which keeps the first."""
+
+    def __init__(self, subject: str, limit: int) -> None:
+        self._subject, self._limit = subject, limit
+        self._numbers: dict[tuple[str, str], int] = {}
+        self._spellings: list[tuple[str, str]] = []
+
+    def __missing__(self, written: str) -> int:
+        name, _, application = written.partition(APPLICATION_MARK)
+        name, application = identifier(name), identifier(application)
+        if is_missing(name):
+            raise Skip(BAD_FIELD)
+        number = self._numbers.setdefault((canonical_id(name), application), len(self._spellings))
+        if number == len(self._spellings):
+            self._spellings.append((name, application))
+        if number >= self._limit:
+            raise LimitError(f"the logs name more {self._subject} than the limit of {self._limit:,}")
+        self[written] = number
+        return number
+
+    def ids(self) -> list[str]:
+        uses = Counter(name for name, _ in self._spellings)
+        return [f"{name}@{app}" if app and uses[name] > 1 else name for name, app in self._spellings]
+
+
+@dataclass
+class Census:
+    """What the files held besides the uplinks' values."""
+
+    formats: Counter[str] = field(default_factory=Counter)  # uplinks by format
+    skipped: Counter[str] = field(default_factory=Counter)
+    first_skipped: dict[str, str] = field(default_factory=dict)  # where, by reason
+    skipped_files: list[str] = field(default_factory=list)
+    receptions_without_gateway: int = 0
+    receptions_without_level: int = 0
+    assumptions: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """`receptions` holds each uplink's `n_receptions` usable ones in turn."""
+
+    uplinks: NDArray[np.void]
+    receptions: NDArray[np.void]
+    device_ids: list[str]
+    gateway_ids: list[str]
+    census: Census
+
+
+class Collector:
+    def __init__(self) -> None:
+        self.census = Census()
+        self._devices, self._gateways = Names("devices", MAX_DEVICES), Names("gateways", MAX_GATEWAYS)
+        self._uplinks, self._receptions = bytearray(), bytearray()
+        self._n_receptions = 0
+
+    def skip(self, reason: str, where: str) -> None:
+        self.census.skipped[reason] += 1
+        self.census.first_skipped.setdefault(reason, where)
+
+    def add(self, uplink: Uplink, format_name: str) -> None:
+        """Raises, and then keeps nothing, if a value is of the wrong type or impossible."""
+        sf, data_rate, counter = int(uplink.sf), int(uplink.data_rate), int(uplink.counter)
+        bandwidth_khz = _BANDWIDTHS_KHZ.get(int(uplink.bandwidth))
+        if not (7 <= sf <= 12 or (sf == 0 and 0 <= data_rate <= 6)) or bandwidth_khz is None:
+            raise Skip(NOT_LORA)
+        frequency_hz, payload_bytes = frequency_in_hz(float(uplink.frequency)), int(uplink.payload_bytes)
+        heard = [usable for reception in uplink.receptions if (usable := _usable(*reception))]
+        if (
+            not (NOT_LOGGED <= counter < 2**32 and NOT_LOGGED <= payload_bytes <= 255)
+            or not (frequency_hz == 0 or 1e8 < frequency_hz < 3e9)
+            or (uplink.receptions and not heard)
+            or len(heard) > MAX_GATEWAYS
+        ):
+            raise Skip(BAD_FIELD)
+        device = self._devices[uplink.device_id]
+        named = [_pack_reception(self._gateways[name], rssi, snr) for name, rssi, snr in heard if name]
+        self._receptions += b"".join(named)
+        self._uplinks += _pack_uplink(
+            device,
+            uplink.time_s,
+            counter,
+            zlib.crc32(str(uplink.address or "").lower().encode(errors="replace")),
+            frequency_hz,
+            sf,
+            data_rate if sf == 0 else NOT_LOGGED,
+            bandwidth_khz,
+            payload_bytes,
+            uplink.confirmed,
+            len(named),
+        )
+        self.census.formats[format_name] += 1
+        self.census.receptions_without_gateway += len(heard) - len(named)
+        self.census.receptions_without_level += len(uplink.receptions) - len(heard)
+        self._n_receptions += len(named) or 1
+        if self._n_receptions > limits.MAX_LOG_RECEPTIONS:
+            raise LimitError(
+                f"the logs hold more receptions than the limit of {limits.MAX_LOG_RECEPTIONS:,}; "
+                "import a shorter time"
+            )
+
+    @property
+    def n_uplinks(self) -> int:
+        return self.census.formats.total()
+
+    def times_from(self, first_uplink: int) -> NDArray[np.float64]:
+        """A writable view, for a reader that learns only at the end how its file writes times."""
+        return np.frombuffer(self._uplinks, list(_UPLINK_FIELDS.items()))["time_s"][first_uplink:]
+
+    def finished(self) -> Log:
+        return Log(
+            np.frombuffer(self._uplinks, list(_UPLINK_FIELDS.items())),
+            np.frombuffer(self._receptions, list(_RECEPTION_FIELDS.items())),
+            self._devices.ids(),
+            self._gateways.ids(),
+            self.census,
+        )
+
+
+def _usable(gateway: str | None, rssi: float, snr: float) -> Reception | None:
+    try:
+        rssi, snr = float(rssi), math.nan if snr is None else float(snr)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    if not RSSI_RANGE_DBM[0] < rssi < RSSI_RANGE_DBM[1] or rssi == 0:  # 0 stands for "not heard"
+        return None
+    named = type(gateway) is str and len(gateway) <= limits.MAX_ID_CHARACTERS and _is_name(gateway)
+    return gateway if named else None, rssi, snr if SNR_RANGE_DB[0] < snr < SNR_RANGE_DB[1] else math.nan
+
+
+@lru_cache(maxsize=MAX_GATEWAYS)
+def _is_name(gateway: str) -> bool:
+    return APPLICATION_MARK not in gateway and not is_missing(identifier(gateway))

@@ -1,0 +1,79 @@
+"""Files, folders and archives of logs as one Log."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from ns3lora_alloc.errors import InputError
+from ns3lora_alloc.files import limits
+from ns3lora_alloc.files.logs.collector import Collector, Log
+from ns3lora_alloc.files.logs.csv_columns import LOG
+from ns3lora_alloc.files.logs.csv_log import read_csv_log
+from ns3lora_alloc.files.logs.csv_times import DateOrder
+from ns3lora_alloc.files.logs.json_log import read_json_log
+from ns3lora_alloc.files.logs.json_records import looks_like_json
+from ns3lora_alloc.files.logs.uplink import CUT_OFF
+from ns3lora_alloc.files.sources import CutOffError, LimitError, Source, files_in, members, open_source
+from ns3lora_alloc.files.tables.grids import delimited_grid
+from ns3lora_alloc.files.tables.workbook import workbook_grid
+from ns3lora_alloc.files.text import Text
+
+FORMATS = "ChirpStack v3 and v4, The Things Stack v3, Helium and CSV exports"
+
+
+def read_logs(
+    paths: Sequence[Path], dates: DateOrder | None = None, progress: Callable[[float], None] | None = None
+) -> Log:
+    """A named file must be readable. One that merely lies in a folder or an archive is passed over."""
+    collector = Collector()
+    named = {file: file == path for path in paths for file in files_in(path)}
+    sizes = {file: file.stat().st_size if file.is_file() else 0 for file in named}
+    total_bytes, done_bytes = sum(sizes.values()) or 1, 0
+
+    def advance(offset_bytes: int) -> None:
+        if progress is not None:
+            progress((done_bytes + offset_bytes) / total_bytes)
+
+    for file, is_named in named.items():
+        with (
+            _passing_over(collector, str(file), forgiving=not is_named),
+            open_source(file, limits.MAX_LOG_BYTES, advance) as source,
+        ):
+            for member in members(source):
+                with _passing_over(collector, member.name, forgiving=member is not source):
+                    _read_member(member, collector, dates)
+        done_bytes += sizes[file]
+    log = collector.finished()
+    if not len(log.uplinks):
+        census = log.census
+        causes = [f"{n:,} {why} (first: {census.first_skipped[why]})" for why, n in census.skipped.items()]
+        found = "; ".join(causes + census.skipped_files[:3]) or "there are no records"
+        raise InputError(
+            f"found no uplinks in {', '.join(map(str, paths)):.300}: {found}. {FORMATS} are read"
+        )
+    return log
+
+
+@contextmanager
+def _passing_over(collector: Collector, name: str, *, forgiving: bool) -> Iterator[None]:
+    try:
+        yield
+    except CutOffError:
+        collector.skip(CUT_OFF, name)
+    except InputError as error:
+        if isinstance(error, LimitError) or not forgiving:
+            raise
+        collector.census.skipped_files.append(str(error))
+
+
+def _read_member(source: Source, collector: Collector, dates: DateOrder | None) -> None:
+    if source.is_zip:
+        read_csv_log(workbook_grid(source, LOG), collector, dates)
+        return
+    text = Text(source)
+    if not text.head.strip():  # as a log is just after rotation
+        collector.census.skipped_files.append(f"{source.name}: the file is empty")
+    elif looks_like_json(text.head):
+        read_json_log(text, collector)
+    else:
+        read_csv_log(delimited_grid(text, LOG), collector, dates)

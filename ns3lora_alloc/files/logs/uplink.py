@@ -1,0 +1,79 @@
+"""One uplink as every log format reports it, and the reasons for which a record is none."""
+
+import math
+import re
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+# These are the keys of `skipped` in import.json.
+NOT_JSON = "damaged: not valid JSON"
+CUT_OFF = "damaged: cut off"
+BAD_FIELD = "damaged: a value is missing or impossible"
+UNKNOWN = "unknown format"
+JOIN = "not an uplink: join"
+STATUS = "not an uplink: status"
+OTHER_EVENT = "not an uplink: other event"
+NOT_LORA = "not LoRa at SF7 to SF12"
+
+NOT_LOGGED = -1
+RSSI_RANGE_DBM = (-170.0, 20.0)
+SNR_RANGE_DB = (-40.0, 40.0)
+PLAUSIBLE_TIMES_S = (1.2e9, 4.1e9)  # 2008 to 2099; a gateway without a clock reports 1970
+_RATE = re.compile(r"SF\s*(\d{1,2})[\s_/]*(?:BW\s*(\d{3}))?", re.IGNORECASE)
+
+
+class Skip(Exception):
+    """Raised with one of the reasons above."""
+
+
+# The gateway (None if unnamed), the RSSI in dBm and the SNR in dB (NaN if not logged).
+Reception = tuple[str | None, float, float]
+
+
+class Uplink(NamedTuple):
+    device_id: str
+    time_s: float  # NaN if not logged
+    counter: int
+    address: str  # it changes when the device joins again
+    frequency: float  # in Hz, kHz or MHz; 0 if not logged
+    sf: int  # 0 where only `data_rate` is logged
+    bandwidth: float  # in Hz or kHz
+    payload_bytes: int
+    confirmed: bool
+    receptions: list[Reception]
+    data_rate: int = NOT_LOGGED
+
+
+def first_time_s(*stamps: Any) -> float:
+    """The first plausible one of these ISO 8601 or Unix times, or else any that can be read."""
+    fallback_s = math.nan
+    for stamp in stamps:
+        if stamp:
+            time_s = _time_s(stamp)
+            if PLAUSIBLE_TIMES_S[0] < time_s < PLAUSIBLE_TIMES_S[1]:
+                return time_s
+            fallback_s = time_s if math.isnan(fallback_s) else fallback_s
+    return fallback_s
+
+
+def _time_s(stamp: Any) -> float:
+    try:
+        if isinstance(stamp, str) and not stamp.replace(".", "", 1).isdecimal():
+            moment = datetime.fromisoformat(stamp)
+            return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+        count = float(stamp)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+    # Seconds, milliseconds, microseconds or nanoseconds.
+    return next((count / unit for unit in (1, 1e3, 1e6, 1e9) if 0 <= count / unit < 1e11), math.nan)
+
+
+def base64_size(payload: str | None) -> int:
+    return len((payload or "").rstrip("=")) * 3 // 4
+
+
+def named_rate(name: str) -> tuple[int, int]:
+    """The SF and the bandwidth in kHz of a name such as SF12BW125."""
+    if not (rate := _RATE.match(name)):
+        raise Skip(NOT_LORA)
+    return int(rate[1]), int(rate[2] or 125)

@@ -1,0 +1,1 @@
+"""An allocation in the forms that a network server can apply."""
