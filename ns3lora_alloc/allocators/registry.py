@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ns3lora_alloc.allocators.options import checked_options, option_parameters
+from ns3lora_alloc.arrays import Bools
 from ns3lora_alloc.errors import InputError, did_you_mean
 from ns3lora_alloc.network.allocation import Allocation, resolve
 from ns3lora_alloc.network.network import Network
@@ -64,9 +65,20 @@ class Allocator:
             settings = resolve(network, allocation)
         except InputError as error:
             raise InputError(f"allocator '{self.name}': {error}") from None
+        if network.keep_channels:
+            settings = replace(settings, channel_mask=_kept_channels(network, settings))
         if network.current is not None:
             settings.assign(network.locked, network.current.select(network.locked))
         return settings
+
+
+def _kept_channels(network: Network, settings: Settings) -> Bools:
+    """Today's channels, or else all that carry the device's bandwidth."""
+    every = network.channels_for(settings.bandwidth_hz)
+    if network.current is None:
+        return every
+    today = network.current.channel_mask & every
+    return np.where(today.any(axis=1)[:, None], today, every)
 
 
 _registered: dict[str, Allocator] = {}

@@ -112,6 +112,7 @@ def _shared_attributes(scenario: Scenario) -> dict[str, Any]:
         "max_transmissions": devices.max_transmissions,
         "nb_trans": devices.nb_trans,
         "adr_backoff": devices.adr_backoff,
+        "keep_channels": devices.keep_channels,
         "fading": scenario.propagation.fading,
         "fading_db": scenario.propagation.fading_db,
         "seed": scenario.seed,

@@ -74,6 +74,7 @@ class Network:
     max_transmissions: int = 8  # of a confirmed uplink
     nb_trans: int = 1  # of an unconfirmed one, until a server changes it
     adr_backoff: bool = False
+    keep_channels: bool = False  # the server cannot set channels, so no allocator changes them
     fading: Fading = "none"
     fading_db: float = 0.0
     link_error_db: float = 0.0  # the standard deviation of path_loss_db about the truth

@@ -52,6 +52,7 @@ class Devices(Section):
     max_transmissions: int = Field(8, ge=1, le=15)
     nb_trans: int = Field(1, ge=1, le=15)
     adr_backoff: bool = False
+    keep_channels: bool = False
 
 
 class Propagation(Section):

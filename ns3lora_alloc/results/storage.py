@@ -1,13 +1,14 @@
 """A Result as a folder of files."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from ns3lora_alloc.errors import InputError
-from ns3lora_alloc.files.output import staged_directory, unguard, write_csv
+from ns3lora_alloc.files.output import check_output, refuse_overwriting, staged_directory, unguard, write_csv
 from ns3lora_alloc.results.result import Result
 
 FORMAT_VERSION = 1
@@ -16,8 +17,17 @@ _TEXT_COLUMNS = ("device_id", "gateway_id", "channels_hz")
 _RUN_FILES = (*(f"{name}.csv" for name in _TABLES), "report.html")
 
 
+def check_result_folder(directory: Path, scenario: Mapping[str, Any] | None) -> None:
+    """Refuse a folder that cannot be written, or where a result would replace the scenario's own tables."""
+    check_output(directory, directory=True)
+    sections = [section for section in (scenario or {}).values() if isinstance(section, dict)]
+    inputs = [section["file"] for section in sections if isinstance(section.get("file"), str)]
+    refuse_overwriting(inputs, [directory / name for name in _RUN_FILES])
+
+
 def save_result(result: Result, directory: Path, write_more: Callable[[Path], None] | None = None) -> None:
     """`write_more` may add files, such as the report, which then appear together with the rest."""
+    check_result_folder(directory, result.summary.get("scenario"))
     with staged_directory(directory, stale=_RUN_FILES) as staging:
         summary = json.dumps(result.summary, indent=2, allow_nan=False, ensure_ascii=False)
         (staging / "summary.json").write_text(summary + "\n", "utf-8")

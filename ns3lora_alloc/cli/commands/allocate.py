@@ -11,10 +11,12 @@ def command(
     """Write an allocator's plan and its predicted delivery."""
     from ns3lora_alloc.cli.console import figure, print_table
     from ns3lora_alloc.cli.summary import print_named
-    from ns3lora_alloc.files.output import staged_file, write_csv
+    from ns3lora_alloc.files.output import refuse_overwriting, staged_file, write_csv
+    from ns3lora_alloc.study.inputs import input_paths
     from ns3lora_alloc.study.run import allocate
 
     loaded = options.scenario_from(scenario, changes, seed)
+    refuse_overwriting(input_paths(loaded), [out])
     with staged_file(out) as staging:
         plan = allocate(loaded, allocator)
         write_csv(plan, staging)

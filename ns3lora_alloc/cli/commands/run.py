@@ -18,11 +18,11 @@ def command(
     """Simulate an allocator's plan, beside the model's prediction."""
     from ns3lora_alloc.cli.console import progress_bar
     from ns3lora_alloc.cli.saving import save_and_print
-    from ns3lora_alloc.files.output import check_output
+    from ns3lora_alloc.results.storage import check_result_folder
     from ns3lora_alloc.study.run import run
 
     loaded = options.scenario_from(scenario, changes, seed)
-    check_output(out, directory=True)
+    check_result_folder(out, loaded.resolved())
     with progress_bar("simulating") as progress:
         result = run(loaded, allocator, backend=backend, apply=apply, trace=trace, progress=progress)
     save_and_print(result, out)

@@ -51,7 +51,8 @@ class TimeColumn:
             return self._from_numbers(day_first)
         ways = {"day-first": day_first, "month-first": month_first}
         read = {way: np.count_nonzero(np.isfinite(times_s)) for way, times_s in ways.items()}
-        best = order or min(ways, key=lambda way: (-read[way], _span_s(ways[way])))
+        likelier = min(ways, key=lambda way: (-read[way], _span_s(ways[way])))
+        best: str = order or likelier
         if unread := self._filled - read[best]:
             return ways[best], f"{unread:,} of its times could not be read, and are left out"
         if not order and len(set(read.values())) == 1 and _span_s(day_first - month_first) > 0:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -124,7 +124,8 @@ def _values(
     """One column. What is wrong in it goes into `problems`, by index."""
     column = heading.column
 
-    def blame(index: int, cause: str) -> None:
+    def blame(at: SupportsIndex, cause: str) -> None:
+        index = int(at)
         shown = f" {texts[index].strip()[:60]!r}" if texts[index].strip() else ""
         problems.setdefault(index, f"{heading.text}{shown} {cause}")
 
