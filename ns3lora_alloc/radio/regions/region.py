@@ -44,6 +44,7 @@ class Region:
     rx2_sf: int = 12
     rx1_bandwidth_hz: int | None = None  # None: the uplink's
     dwell_time_s: float = np.inf  # the longest uplink on a 125 kHz channel
+    min_channels: int = 1  # how many 125 kHz channels a device must hop over
 
     def data_rate_of(self, sf: ArrayLike, bandwidth_hz: ArrayLike = 125_000) -> Ints:
         """The DR index, or -1 where the region has no such rate."""

@@ -39,4 +39,5 @@ US915 = Region(
     rx2_bandwidth_hz=500_000,
     rx1_bandwidth_hz=500_000,
     dwell_time_s=0.4,
+    min_channels=2,  # Semtech's LoRaMac-node rejects a mask with fewer, citing FCC 15.247
 )
