@@ -14,7 +14,7 @@ from ns3lora_alloc.control.controller import QUIET_REVIEWS, Controller
 from ns3lora_alloc.control.downlink import rx1_max_loss_db
 from ns3lora_alloc.control.link_adr import commanded_power_dbm
 from ns3lora_alloc.control.messages import Commands, Uplinks
-from ns3lora_alloc.control.planning import Planner, margin_db
+from ns3lora_alloc.control.planning import Planner, Trigger, margin_db
 from ns3lora_alloc.control.sessions import Update
 from ns3lora_alloc.network.control_options import ControlOptions
 from ns3lora_alloc.network.network import Network
@@ -32,6 +32,7 @@ _FEWEST_ATTENDED = 32
 
 @dataclass(frozen=True, eq=False)
 class _Attempts(Columns):
+    total: Ints  # commands sent
     tries: Ints  # commands sent with the present target
     next_frame: Ints  # the first that may be answered with another
     offers: Ints  # since the last review
@@ -49,9 +50,10 @@ class AllocatorController(Controller):
         seed: int,
     ) -> None:
         super().__init__(network, control, start)
-        self.planner = Planner(allocator, options, control, seed, self.sessions.settings())
+        self.planner = Planner(allocator, options, control.min_gain, seed, self.sessions.settings())
+        self._trigger = Trigger(control.hysteresis_db)
         self._targets = self.sessions.settings()  # the planner's, as far as a LinkADRReq carries them
-        self._attempts = _Attempts(*np.zeros((4, network.n_devices), np.int64))
+        self._attempts = _Attempts(*np.zeros((5, network.n_devices), np.int64))
         self._rx1_max_loss_db = rx1_max_loss_db(network.region)
         self._downlink_loss_db = np.zeros(network.n_devices)
         self._quota = float(max(_FEWEST_ATTENDED, network.n_devices // 4))
@@ -60,6 +62,7 @@ class AllocatorController(Controller):
     def sent(self, device: Ints) -> None:
         super().sent(device)
         attempts = self._attempts
+        attempts.total[device] += 1
         attempts.tries[device] += 1
         attempts.sends[device] += 1
         wait = np.exp2(np.clip(attempts.tries[device] - _PROMPT_TRIES + 1, 0, np.log2(_LONGEST_WAIT_FRAMES)))
@@ -113,21 +116,24 @@ class AllocatorController(Controller):
         return (differs | ~sessions.known[device]) & ~sessions.refused[device]
 
     def _review(self, now_s: float) -> float:
-        network, error_db, planner = self.estimated_network(), self.links.error_db(), self.planner
-        news = planner.news(network, error_db)
-        if planned := planner.due(network, news, now_s, self.review_s):
-            self._plan(network, error_db, news, now_s)
+        network, error_db = self.estimated_network(), self.links.error_db()
+        news = self._trigger.news(network, error_db, self._targets)
+        if planned := self._trigger.due(network, news, now_s, self.review_s):
+            changed = self._plan(network, news)
+            self._trigger.planned(network, error_db, news, changed, now_s)
         self._downlink_loss_db = network.best_path_loss_db + self.links.fading.spread_db
-        busy = planned or planner.plans == 0 or self._attempts.sends.any()
+        busy = planned or not self.planner.has_target.any() or bool(self._attempts.sends.any())
         self._choose_attended(network)
-        busy |= self.attended.sum() >= _FEWEST_ATTENDED and self._interval_s > self.review_s
+        busy |= bool(self.attended.sum() >= _FEWEST_ATTENDED) and self._interval_s > self.review_s
         self._interval_s = self.review_s if busy else min(2 * self._interval_s, QUIET_REVIEWS * self.review_s)
         return self._interval_s
 
-    def _plan(self, network: Network, error_db: Floats, news: Bools, now_s: float) -> None:
+    def _plan(self, network: Network, news: Bools) -> Bools:
         settled = ~self._off_target(slice(None)) | (self._attempts.tries > 0)
+        everybody = self._trigger.concerns_everybody(network, news)
         started_s = time.perf_counter()
-        changed = self.planner.plan(network, error_db, self.sessions.settings(), news, settled, now_s)
+        seen = replace(self.links.completed(network), current=self.sessions.settings())
+        changed = self.planner.plan(seen, settled, self._attempts.total > 0, news, everybody)
         self.allocating_s += time.perf_counter() - started_s
         planned = self.planner.targets.copy()
         self._targets = replace(
@@ -138,6 +144,7 @@ class AllocatorController(Controller):
         )
         self._attempts.tries[changed] = self._attempts.next_frame[changed] = 0
         self.sessions.refused[changed] = self._withheld[changed] = False
+        return changed
 
     def _choose_attended(self, network: Network) -> None:
         attempts = self._attempts

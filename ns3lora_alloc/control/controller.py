@@ -19,6 +19,7 @@ from ns3lora_alloc.radio.airtime import mode_of
 
 _REVIEW_RANGE_S = (15.0, 300.0)
 _UNKNOWN_TRAFFIC_REVIEW_S = 60.0
+_UNKNOWN_PERIOD_S = 600.0
 QUIET_REVIEWS = 12  # how many reviews are merged into one while nothing happens
 
 
@@ -50,6 +51,8 @@ class Controller(ABC):
 
     def __init__(self, network: Network, options: ControlOptions, start: Settings | None) -> None:
         self.network = network = as_provisioned(network)
+        if options.observe_traffic:
+            self.network = network = replace(network, period_s=np.full(network.n_devices, _UNKNOWN_PERIOD_S))
         self.sessions = Sessions.unheard(network, start)
         self.links = LinkEstimates(network, options.history)
         self.traffic = TrafficEstimates(network) if options.observe_traffic else None

@@ -7,6 +7,7 @@ import numpy as np
 from ns3lora_alloc.arrays import Floats, Ints
 from ns3lora_alloc.control.fading_estimate import FadingEstimate, Scatter
 from ns3lora_alloc.control.messages import Uplinks
+from ns3lora_alloc.control.unheard_links import with_unheard_links
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.radio.airtime import mode_of
 
@@ -24,6 +25,7 @@ class LinkEstimates:
         self._shape = network.path_loss_db.shape
         # By link. The floor is the least gain at which its uplinks could have been heard.
         self._count, self._gain_db, self._floor_db = np.zeros((3, network.path_loss_db.size))
+        self._budget_db = np.zeros(network.n_devices)  # the largest loss that its uplinks could have borne
         self._batches: list[tuple[Ints, Floats, Floats]] = []
         self.fading = FadingEstimate()
 
@@ -53,6 +55,7 @@ class LinkEstimates:
         self._gain_db[links] = (1 - weight) * self._gain_db[links] + weight * mean_db
         self._floor_db[links] += count / total * (mean_floor_db - self._floor_db[links])
         self._count[links] = np.minimum(total, self._history)
+        np.maximum.at(self._budget_db, link // self._shape[1], -floor_db)
 
     def path_loss_db(self) -> Floats:
         """(n_devices, n_gateways); inf where nothing was heard."""
@@ -77,6 +80,11 @@ class LinkEstimates:
             fading_db=self.fading.spread_db if self.fading.kind == "lognormal" else 0.0,
             link_error_db=self.fading.spread_db * float(np.sqrt(np.mean(1 / counts))) if counts.size else 0.0,
         )
+
+    def completed(self, network: Network) -> Network:
+        """The result of `applied_to`, with a guess at unheard links. Lucky fades reveal weaker ones."""
+        budget_db = self._budget_db + self.fading.spread_db
+        return replace(network, path_loss_db=with_unheard_links(network.path_loss_db, budget_db))
 
     def _held(self) -> tuple[Ints, Floats, Floats]:
         link, gain_db, floor_db = map(np.concatenate, zip(*self._batches, strict=True))
@@ -106,4 +114,5 @@ class LinkEstimates:
         shift_db = np.minimum(np.abs(floor_db - self._floor_db[links]), self.fading.spread_db)
         limit_db = _JUMP_DB + _JUMP_ERRORS * error_db + shift_db
         jumped = (before > 0) & (np.abs(mean_db - self._gain_db[links]) > limit_db)
-        self._count.reshape(self._shape)[links[jumped] // self._shape[1]] = 0
+        moved = links[jumped] // self._shape[1]
+        self._count.reshape(self._shape)[moved] = self._budget_db[moved] = 0

@@ -8,6 +8,8 @@ import numpy as np
 from ns3lora_alloc.arrays import Bools, Floats, Ints
 from ns3lora_alloc.control.columns import Columns
 
+FRAME_COUNTER_SIZE = 65_536
+
 
 class Answer(IntEnum):
     """The LinkADRAns that an uplink carries."""

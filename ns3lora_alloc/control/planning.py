@@ -9,124 +9,142 @@ import numpy as np
 from ns3lora_alloc.allocators.registry import Allocator
 from ns3lora_alloc.arrays import Bools, Floats
 from ns3lora_alloc.models.delivery import predict_delivery
-from ns3lora_alloc.network.control_options import ControlOptions
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.seeds import stream
 from ns3lora_alloc.network.settings import Settings
 
 _MUCH_NEWS = 0.25  # as a share of the devices heard
+_SOME_NEWS = 0.05
 _REVIEWS_BETWEEN_PLANS = 12
 _SHARPER = 0.6  # estimates whose error fell to this share deserve a new plan
+_MORE_LINKS = 1.1
+_OTHER_PERIODS = 0.1  # the median of their logarithmic change
 _MOVED_ERRORS = 3.0
-_RELEVANT_DB = 6.0  # links this much weaker than a device's best do not call for a new plan
+_RELEVANT_DB = 6.0  # links this much weaker than a device's best are no news
 # One more device shifts each of the five borders between SFs by a device at most.
 _KNOCK_ON_PER_DEVICE = 6
 _WORTHWHILE_PDR = 0.01
 
 
-class Planner:
-    """Holds the targets. They change only after news: a new device, a moved link, or sharper estimates."""
+class Trigger:
+    """Says when a plan is due: after news of devices, or when the estimates as a whole are better."""
 
-    def __init__(
-        self,
-        allocator: Allocator,
-        options: Mapping[str, Any],
-        control: ControlOptions,
-        seed: int,
-        start: Settings,
-    ) -> None:
-        self._allocator, self._options, self._control, self._seed = allocator, dict(options), control, seed
-        self.targets = start
-        self.has_target = np.zeros(len(start.sf), bool)
-        self.plans = 0
-        self._changed = np.zeros(len(start.sf), bool)
+    def __init__(self, hysteresis_db: float) -> None:
+        self._hysteresis_db = hysteresis_db
         self._heard_before = 0
         self._planned_s = 0.0
-        self._planned_error_db = 0.0
+        self._overall: Network | None = None  # at the latest plan for everybody
+        self._news_since = 0
         # What each device's target rests on.
         self._basis: Network | None = None
         self._basis_error_db = np.zeros((0, 0))
 
-    def news(self, network: Network, error_db: Floats) -> Bools:
+    def news(self, network: Network, error_db: Floats, targets: Settings) -> Bools:
         """The heard devices that are new, or no longer as they were when they got their target."""
-        heard = np.isfinite(network.best_path_loss_db)
         if self._basis is None:
-            return heard
-        known = np.flatnonzero(heard & self.has_target)
+            return is_heard(network)
+        known = np.flatnonzero(is_heard(network) & is_heard(self._basis))
         now_db, then_db = network.path_loss_db[known], self._basis.path_loss_db[known]
         cap_db = np.minimum(now_db, then_db).min(axis=1, keepdims=True) + _RELEVANT_DB
         shift_db = np.abs(np.minimum(now_db, cap_db) - np.minimum(then_db, cap_db))
-        limit_db = (
-            self._control.hysteresis_db + _MOVED_ERRORS * np.hypot(error_db, self._basis_error_db)[known]
-        )
+        limit_db = self._hysteresis_db + _MOVED_ERRORS * np.hypot(error_db, self._basis_error_db)[known]
         pace = network.period_s / self._basis.period_s
         news = (pace > 2) | (pace < 0.5) | (network.payload_bytes != self._basis.payload_bytes)
         news[known] |= (shift_db > limit_db + 1e-9).any(axis=1)
         if network.fading == "none":
-            news |= _reaches(self._basis, self.targets) & ~_reaches(network, self.targets)
-        return heard & (news | ~self.has_target)
+            news |= (margin_db(self._basis, targets) >= 0) & (margin_db(network, targets) < 0)
+        return is_heard(network) & (news | ~is_heard(self._basis))
 
     def due(self, network: Network, news: Bools, now_s: float, review_s: float) -> bool:
-        heard = int(np.isfinite(network.best_path_loss_db).sum())
+        heard = int(is_heard(network).sum())
         found, self._heard_before = heard - self._heard_before, heard
         waited = now_s - self._planned_s >= _REVIEWS_BETWEEN_PLANS * review_s
-        if self.plans == 0:  # a plan for a small part of the fleet would soon be undone
+        if self._basis is None:  # a plan for a small part of the fleet would soon be undone
             return heard > 0 and (found <= _MUCH_NEWS * heard or waited)
         if news.sum() >= _MUCH_NEWS * heard > 0:
             return True
-        fading_found = network.link_error_db > 0 and self._planned_error_db == 0
-        sharper = fading_found or network.link_error_db < _SHARPER * self._planned_error_db
-        return waited and bool(news.any() or sharper)
+        return waited and bool(news.any() or self.concerns_everybody(network, news))
 
-    def plan(
-        self,
-        network: Network,
-        error_db: Floats,
-        believed: Settings,
-        news: Bools,
-        settled: Bools,
-        now_s: float,
-    ) -> Bools:
-        """Run the allocator, and return whose target changed. `settled` devices cost a command to move."""
-        heard = np.isfinite(network.best_path_loss_db)
-        standing = believed.copy()
-        held = self.has_target & ~network.locked
+    def concerns_everybody(self, network: Network, news: Bools) -> bool:
+        if (then := self._overall) is None:
+            return True
+        links_now, links_then = (np.isfinite(each.path_loss_db).sum() for each in (network, then))
+        return bool(
+            self._news_since + news.sum() >= _SOME_NEWS * is_heard(network).sum()
+            or network.link_error_db > 0 == then.link_error_db
+            or network.link_error_db < _SHARPER * then.link_error_db
+            or links_now > _MORE_LINKS * links_then
+            or np.median(np.abs(np.log(network.period_s / then.period_s))) > _OTHER_PERIODS
+        )
+
+    def planned(self, network: Network, error_db: Floats, news: Bools, changed: Bools, now_s: float) -> None:
+        """Devices that keep their target keep their basis, so that a slow drift adds up to news."""
+        if self.concerns_everybody(network, news):
+            self._overall, self._news_since = network, 0
+        else:
+            self._news_since += int(news.sum())
+        if self._basis is not None:
+            fresh = (news | changed)[:, None]
+            network = replace(
+                network, path_loss_db=np.where(fresh, network.path_loss_db, self._basis.path_loss_db)
+            )
+            error_db = np.where(fresh, error_db, self._basis_error_db)
+        self._basis, self._basis_error_db, self._planned_s = network, error_db, now_s
+
+
+class Planner:
+    """Holds the targets, and runs the allocator so that few commands already sent are wasted."""
+
+    def __init__(
+        self, allocator: Allocator, options: Mapping[str, Any], min_gain: float, seed: int, start: Settings
+    ) -> None:
+        self._allocator, self._options, self._min_gain, self._seed = allocator, dict(options), min_gain, seed
+        self.targets = start
+        self.has_target = np.zeros(len(start.sf), bool)
+
+    def plan(self, network: Network, settled: Bools, commanded: Bools, news: Bools, everybody: bool) -> Bools:
+        """Return whose target changed. `network.current` is what the devices are believed to use.
+
+        `settled` devices are at their target or have been sent it; `commanded` ones were ever sent any.
+        """
+        assert network.current is not None
+        heard, standing = is_heard(network), network.current.copy()
+        held = settled & self.has_target & ~network.locked
         held &= network.legal_modes[np.arange(network.n_devices), self.targets.mode]
         standing.assign(held, self.targets.select(held))
-        incremental = "min_gain" in self._allocator.parameters
-        seen = replace(
-            network,
-            current=standing if incremental else believed,
-            unplaced=network.unplaced & ~self.has_target,
-        )
-        plan = self._allocator(seen, stream(self._seed, "allocator"), **self._options_now(incremental))
-        knock_on = held & settled & ~news & plan.differs_from(standing)
-        if not incremental and not _worth_moving(seen, plan, standing, knock_on, int(news.sum())):
-            plan.assign(knock_on, standing.select(knock_on))
+        if "min_gain" in self._allocator.parameters:
+            plan = self._incremental(network, standing, commanded, ~heard if everybody else ~news)
+        else:
+            plan = self._allocate(network, self._options)
+            knock_on = held & ~news & plan.differs_from(standing)
+            if not _worth_moving(network, plan, standing, knock_on, int(news.sum())):
+                plan.assign(knock_on, standing.select(knock_on))
         changed = heard & (plan.differs_from(self.targets) | ~self.has_target)
-        self._changed |= heard & plan.differs_from(standing)
         self.targets.assign(heard, plan.select(heard))
         self.has_target |= heard
-        self._rebase(network, error_db, changed | news)
-        self.plans += 1
-        self._planned_s, self._planned_error_db = now_s, network.link_error_db
         return changed
 
-    def _options_now(self, incremental: bool) -> dict[str, Any]:
+    def _incremental(self, network: Network, standing: Settings, commanded: Bools, stay: Bools) -> Settings:
+        """The allocator itself weighs each change against the downlink that it costs."""
+        kept = stay & self.has_target & ~network.locked
+        spent = commanded | (kept & self.targets.differs_from(standing))
+        standing.assign(kept, self.targets.select(kept))
         options = dict(self._options)
-        if incremental and self.plans:
-            options.setdefault("min_gain", self._control.min_gain)
-        if incremental and isinstance(budget := options.get("max_changes"), int):
-            options["max_changes"] = max(budget - int(self._changed.sum()), 0)  # one budget for the whole run
-        return options
+        if options.get("min_gain") is None:
+            options["min_gain"] = self._min_gain
+        if isinstance(budget := options.get("max_changes"), int):  # one budget for the whole run
+            options["max_changes"] = max(budget - int(np.sum(spent & ~network.unplaced)), 0)
+        seen = replace(
+            network, current=standing, locked=network.locked | stay, unplaced=network.unplaced & ~spent
+        )
+        return self._allocate(seen, options)
 
-    def _rebase(self, network: Network, error_db: Floats, devices: Bools) -> None:
-        """The others keep their basis, so that a slow drift adds up to news."""
-        if self._basis is not None:
-            loss_db = np.where(devices[:, None], network.path_loss_db, self._basis.path_loss_db)
-            network = replace(network, path_loss_db=loss_db)
-            error_db = np.where(devices[:, None], error_db, self._basis_error_db)
-        self._basis, self._basis_error_db = network, error_db
+    def _allocate(self, network: Network, options: Mapping[str, Any]) -> Settings:
+        return self._allocator(network, stream(self._seed, "allocator"), **options)
+
+
+def is_heard(network: Network) -> Bools:
+    return np.isfinite(network.best_path_loss_db)
 
 
 def margin_db(network: Network, settings: Settings) -> Floats:
@@ -134,13 +152,9 @@ def margin_db(network: Network, settings: Settings) -> Floats:
     return settings.tx_power_dbm - network.best_path_loss_db - network.receiver.sensitivity_dbm[settings.mode]
 
 
-def _reaches(network: Network, settings: Settings) -> Bools:
-    return margin_db(network, settings) >= 0
-
-
 def _worth_moving(network: Network, plan: Settings, standing: Settings, knock_on: Bools, news: int) -> bool:
     """Whether to move devices about which nothing new is known: if they are few, or the model gains."""
-    heard = np.isfinite(network.best_path_loss_db)
+    heard = is_heard(network)
     if knock_on.sum() <= min(_KNOCK_ON_PER_DEVICE * news, _MUCH_NEWS * heard.sum()):
         return True
     cautious = plan.copy()

@@ -11,13 +11,12 @@ import numpy as np
 
 from ns3lora_alloc.arrays import Bools, Floats, Ints
 from ns3lora_alloc.control.columns import Columns
-from ns3lora_alloc.control.messages import Answer, Commands, Uplinks
+from ns3lora_alloc.control.messages import FRAME_COUNTER_SIZE, Answer, Commands, Uplinks
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.settings import Settings
 
 ADR_ACK_LIMIT = 64
 ADR_ACK_DELAY = 32
-_COUNTER_SIZE = 65_536
 
 
 class Update(NamedTuple):
@@ -83,7 +82,7 @@ class Sessions(Columns):
     def count_frames(self, uplinks: Uplinks) -> Ints:
         """Take in the counters and levels, and return how far each counter has moved on."""
         device = uplinks.device
-        step = (uplinks.frame_counter - self.frame[device]) % _COUNTER_SIZE
+        step = (uplinks.frame_counter - self.frame[device]) % FRAME_COUNTER_SIZE
         frame = self.frame[device] + step
         self.frame[device] = frame
         self.level_dbm[device] = uplinks.rx_dbm.max(axis=1)

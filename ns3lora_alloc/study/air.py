@@ -1,7 +1,6 @@
 """A run over the air: how devices start, the controller, and the figures that only such a run has."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,8 +58,6 @@ def make_controller(
     """`start` gives the powers and channels on the server's record, which no uplink shows; None: unknown."""
     if isinstance(strategy, Policy):
         return PolicyController(network, strategy.rule(options), control, start)
-    if start is None or not start.differs_from(resolve(network, Allocation())).any():
-        network = replace(network, unplaced=network.unplaced | (network.current is None))
     return AllocatorController(network, strategy, options, control, start, seed)
 
 
