@@ -152,7 +152,7 @@ def _waterfill(
     gap_db = network.receiver.threshold_db[0, 0] if capture_db is None else capture_db
     sf, usable, luck = network.slowest_sf.copy(), network.usable_sf(margin_db), rng.random(network.n_devices)
     for cell in with_quotas:
-        stands_out, other_gateways = _unlike_predecessor(network, cell.devices, gap_db)
+        stands_out, other_gateways = unlike_predecessor(network, cell.devices, gap_db)
         in_turn = np.concatenate([np.flatnonzero(stands_out), np.flatnonzero(other_gateways & ~stands_out)])
         first = cell.devices[in_turn]
         sf[first], room = fill_fastest(cell.quotas, cell.weight[in_turn], usable[first])
@@ -162,7 +162,7 @@ def _waterfill(
     return Allocation(sf=sf)
 
 
-def _unlike_predecessor(network: Network, devices: Ints, gap_db: float) -> tuple[Bools, Bools]:
+def unlike_predecessor(network: Network, devices: Ints, gap_db: float) -> tuple[Bools, Bools]:
     """Who is weaker by more than the gap (phase 1), and whom other gateways hear at SF7 (phase 2)."""
     rx_dbm = network.full_power_dbm[devices, None] - network.path_loss_db[devices]
     in_range = rx_dbm >= network.receiver.sensitivity_dbm[0]

@@ -1,7 +1,7 @@
 """What an experiment is handed: its size, a place for its figures, and a way to report progress."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -30,6 +30,10 @@ class Bench:
         for done, step in enumerate(steps, 1):
             yield step
             self.progress(done / len(steps))
+
+    def part(self, index: int, count: int) -> "Bench":
+        """The bench for one of `count` equal parts of an experiment, each of which tracks its own steps."""
+        return replace(self, progress=lambda done: self.progress((index + done) / count))
 
     def table(self, name: str, data: pd.DataFrame) -> None:
         """Write NAME.csv."""

@@ -11,7 +11,7 @@ from types import ModuleType
 
 from ns3lora_alloc.backends.job import Progress, no_progress
 from ns3lora_alloc.errors import InputError, did_you_mean
-from ns3lora_alloc.files.output import staged_directory, write_csv
+from ns3lora_alloc.files.output import staged_directory
 from ns3lora_alloc.papers.bench import Bench
 from ns3lora_alloc.papers.claims import Claim, claims_table
 
@@ -40,7 +40,8 @@ def reproduce(
             claims += experiment(Bench(folder, full, _part_of(progress, done, share))) or ()
             done += share
             progress(done)
-        write_csv(claims_table(claims), folder / "claims.csv")
+        # It holds no user's text, and `write_csv` would put an apostrophe before each negative number.
+        claims_table(claims).to_csv(folder / "claims.csv", index=False, lineterminator="\n")
     return claims
 
 

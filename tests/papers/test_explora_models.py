@@ -7,7 +7,7 @@ from scipy.integrate import quad
 from scipy.optimize import minimize
 
 from ns3lora_alloc.models import explora
-from ns3lora_alloc.radio.airtime import bit_rate_bps, symbol_time_s
+from ns3lora_alloc.radio.airtime import bit_rate_bps, symbol_time_s, time_on_air_s
 
 AIRTIME_S = np.array([56.576, 102.912, 185.344, 370.688, 741.376, 1318.912]) / 1000
 TABLE2_AIRTIME_MS = [49.41, 90.62, 164.86, 329.73, 659.46, 1187.84]
@@ -20,7 +20,11 @@ def test_data_rate_and_symbol_time():
 
 
 def test_explora_toa():
-    assert approx(1000 * AIRTIME_S, abs=0.001) == 1000 * explora.AIRTIME_S
+    assert (1000 * explora.AIRTIME_S).tolist() == approx(1000 * AIRTIME_S, abs=0.001)
+
+
+def test_table2_prints_times_without_coding_redundancy():
+    assert 1000 * time_on_air_s(SFS, 20, coding_rate=4) == approx(TABLE2_AIRTIME_MS, abs=0.01)
 
 
 def test_equation_3_by_hand():

@@ -1,9 +1,10 @@
-"""Fig. 3, and each of the paper's models beside packets: under its own assumptions, and on the ns3 receiver."""
+"""Fig. 3, and each model beside packets: under its own assumptions, and on the ns3 receiver."""
 
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from ns3lora_alloc.arrays import Floats
@@ -11,7 +12,7 @@ from ns3lora_alloc.models import explora as model
 from ns3lora_alloc.papers.bench import Bench
 from ns3lora_alloc.papers.claims import Claim
 from ns3lora_alloc.papers.explora import setups
-from ns3lora_alloc.papers.explora.plots import der_figure
+from ns3lora_alloc.papers.explora.plots import der_figure, der_panels
 
 _EVEN = np.full(6, 1 / 6)
 _WITH_INTER_SF = {"receiver.inter_sf_threshold_db": model.REJECTION_DB}
@@ -53,23 +54,43 @@ def fig3a_capture(bench: Bench) -> None:
 def fig3b_annulus(bench: Bench) -> None:
     totals = _device_counts(bench)
     curves = {
-        f"r0 = {share:g} R": setups.curve(bench, partial(setups.annulus, inner_share=share), "random")
-        for share in (0, 0.7, 0.85, 0.9, 0.95)
+        f"r0 / R = {share:g}": setups.curve(bench, partial(setups.annulus, inner_share=share), "random")
+        for share in (0, 0.5, 0.7, 0.8, 0.9)
     }
     curves["no capture"] = setups.curve(bench, partial(setups.cell, changes=setups.NO_CAPTURE), "random")
     table = setups.sweep(bench, "devices", totals, curves)
     bench.figure("fig3b-annulus", der_figure(table, "Fig. 3b: random SFs, devices between r0 and R"), table)
 
 
-def fig3c_gateways(bench: Bench) -> None:
+def fig3c_gateways(bench: Bench) -> Iterator[Claim]:
     totals, gateway_counts = _device_counts(bench), (1, 4, 9)
-    curves = {}
-    for count in gateway_counts:
-        draw = partial(setups.cell, changes=setups.gateways_in_disc("grid", count, setups.CELL_RADIUS_M))
-        curves[f"M = {count}"] = setups.curve(bench, draw, "random")
-    table = setups.sweep(bench, "devices", totals, curves)
-    table["model"] = np.concatenate([_capture(_by_sf(totals), count) for count in gateway_counts])
-    bench.figure("fig3c-gateways", der_figure(table, "Fig. 3c: random SFs, M gateways"), table)
+    predicted = np.array([_capture(_by_sf(totals), count) for count in gateway_counts])
+    tables = {}
+    for index, (name, receiver) in enumerate({"explora": {}, "ns3": _NS3_RECEIVER}.items()):
+        curves = {}
+        for count in gateway_counts:
+            changes = setups.gateways_in_disc("grid", count, setups.CELL_RADIUS_M) | receiver
+            curves[f"M = {count}"] = setups.curve(bench, partial(setups.cell, changes=changes), "random")
+        table = setups.sweep(bench.part(index, 2), "devices", totals, curves)
+        tables[f"the {name} receiver"] = table.assign(model=predicted.ravel(), receiver=name)
+    figure = der_panels(tables, "Fig. 3c: random SFs, M gateways")
+    bench.figure("fig3c-gateways", figure, pd.concat(tables.values()))
+
+    own, on_ns3 = (table["der"].to_numpy().reshape(predicted.shape) - predicted for table in tables.values())
+    largest = "The largest gap in DER from 100 to 2,000 devices between M x S(G / M) and packets"
+    yield Claim.in_words(
+        "explora-gateways",
+        "packets do better than M separate cells",
+        own[1:].max(axis=1),
+        own[1:].min(axis=1) > 0,
+        "packets above the model at each size",
+        f"{largest}, for 4 and 9 gateways.",
+    )
+    yield Claim.unprinted(
+        "explora-gateways-ns3",
+        np.abs(on_ns3).max(axis=1),
+        f"{largest} of the same length on the ns3 receiver, for 1, 4 and 9 gateways.",
+    )
 
 
 def models_and_packets(bench: Bench) -> Iterator[Claim]:

@@ -10,8 +10,9 @@ from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.papers.bench import Bench
 from ns3lora_alloc.papers.claims import Claim
 from ns3lora_alloc.papers.explora import setups
+from ns3lora_alloc.papers.explora.plots import curve_style, legend_label
 from ns3lora_alloc.papers.packets import allocated, simulated
-from ns3lora_alloc.report.style import SERIES_COLOURS, new_figure
+from ns3lora_alloc.report.style import new_figure
 
 PACKETS_PER_DEVICE = (200, 1000)  # by default, and with --full
 _RING_KM = 2
@@ -49,7 +50,7 @@ def fig7bc_rings(bench: Bench) -> Iterator[Claim]:
     rings = devices.pivot_table(values="der", index="ring_km", columns="scheme")[list(setups.SCHEMES)]
     figure, axes = new_figure(size_in=(7.4, 4.0))
     for index, scheme in enumerate(rings):
-        axes.bar(rings.index + 0.32 * (index - 2), rings[scheme], 0.32, label=scheme)
+        axes.bar(rings.index + 0.32 * (index - 2), rings[scheme], 0.32, label=legend_label(scheme))
     axes.set(xlabel="outer radius of the ring (km)", ylabel="data extraction rate", xticks=rings.index)
     axes.set_title(f"Fig. 7b: {_RING_DEVICES:,} devices in six rings")
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
@@ -65,7 +66,8 @@ def fig7bc_rings(bench: Bench) -> Iterator[Claim]:
         gain.min() > 0,
         "each scheme's least gain > 0",
         "The least gain in DER over ADR among six rings, for explora-sf, explora-at, rand-at and explora-c. "
-        f"They are no better than ADR in {', '.join(map(str, worse.values()))} rings.",
+        f"They are no better than ADR in {', '.join(map(str, worse.values()))} rings: schemes that fill "
+        "the SFs by strength leave the inner rings as they were, and explora-sf overloads the slow SFs.",
     )
 
 
@@ -76,8 +78,8 @@ def _ring_histograms(bench: Bench, devices: pd.DataFrame) -> None:
         for axes, ring_km in zip(row, (4, 8, 12), strict=True):
             der = devices.loc[devices["scheme"].eq(scheme) & devices["ring_km"].eq(ring_km), "der"]
             percent = 100 * np.histogram(der, _BINS)[0] / len(der)
-            axes.stairs(percent, _BINS, fill=True, color=SERIES_COLOURS[setups.SCHEMES.index(scheme)])
-            axes.set_title(f"{scheme}, {ring_km - _RING_KM} to {ring_km} km", fontsize=10)
+            axes.stairs(percent, _BINS, fill=True, color=curve_style(scheme)["color"])
+            axes.set_title(f"{legend_label(scheme)}, {ring_km - _RING_KM} to {ring_km} km", fontsize=10)
             columns = {"der_from": _BINS[:-1], "der_to": _BINS[1:], "devices_percent": percent}
             tables.append(pd.DataFrame({"scheme": scheme, "ring_km": ring_km, **columns}))
     figure.suptitle("Fig. 7c: the devices of three rings")

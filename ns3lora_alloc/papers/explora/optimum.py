@@ -80,7 +80,9 @@ def fig2a_one_sf(bench: Bench) -> Iterator[Claim]:
     draw = partial(setups.cell, changes=setups.NO_CAPTURE)
     curves = {f"SF{sf}": setups.curve(bench, draw, "fixed", sf=sf) for sf in SPREADING_FACTORS}
     table = setups.sweep(bench, "devices", counts, curves)
-    table["model"] = model.aloha_der(model.offered_load(np.array(counts)[:, None])).T.ravel()
+    load = model.offered_load(np.array(counts)[:, None]).T.reshape(-1, 1)
+    table["model"] = model.aloha_der(load[:, 0])
+    table["model_throughput"] = model.throughput(load, model.aloha_der(load))
     bench.figure("fig2a-one-sf", der_figure(table, "Fig. 2a: all devices on one SF, no capture"), table)
 
     at_500 = model.aloha_der(model.offered_load(500))[0]
@@ -120,7 +122,7 @@ def fig2b_two_sfs(bench: Bench) -> Iterator[Claim]:
         sf = np.where(np.arange(_FIG2_DEVICES) < on_sf11, 11, 12)
         return setups.der(bench, network, resolve(network, Allocation(sf=sf)))
 
-    counts = model.splits(_FIG2_DEVICES, 2)[:: bench.size(10, 4)]
+    counts = model.splits(_FIG2_DEVICES, 2)[:: bench.size(5, 2)]
     curves = {label: partial(measure, *case) for label, case in cases.items()}
     table = setups.sweep(bench, "devices_on_SF11", counts[:, 0].tolist(), curves)
     table["model"] = np.concatenate([der_of_splits(counts, *case) for case in cases.values()])

@@ -14,7 +14,7 @@ from ns3lora_alloc.papers.claims import Claim, listed
 from ns3lora_alloc.papers.explora import setups
 from ns3lora_alloc.papers.explora.plots import der_figure
 from ns3lora_alloc.papers.packets import allocated
-from ns3lora_alloc.report.style import INK, SF_COLOURS, new_figure
+from ns3lora_alloc.report.style import SERIES_COLOURS, SF_COLOURS, new_figure
 
 _ORDER = "ADR (min-sf), explora-sf, explora-at, rand-at and explora-c"
 
@@ -38,7 +38,7 @@ def fig4_maps(bench: Bench) -> None:
         for each, colour in SF_COLOURS.items():
             label = f"SF{each}" if panel == "a" else None
             axes.scatter(x_km[sf == each], y_km[sf == each], 7, color=colour, label=label)
-        axes.scatter(*network.gateway_xy_m.T / 1000, 110, "white", marker="^", edgecolors=INK, linewidths=1.5)
+        axes.scatter(*network.gateway_xy_m.T / 1000, 130, SERIES_COLOURS[1], marker="^", edgecolors="white")
         axes.set(aspect="equal", xlabel="km", ylabel="km", title=f"Fig. 4{panel}: {allocator}")
         tables.append(
             pd.DataFrame({"panel": panel, "allocator": allocator, "x_km": x_km, "y_km": y_km, "sf": sf})
@@ -118,8 +118,8 @@ def fig6c_inter_sf(bench: Bench) -> Iterator[Claim]:
         "explora-inter-sf",
         "INTER-SF is best when SFs interfere",
         der["explora-inter-sf"],
-        lead > 0,
-        "highest at each size",
+        lead > setups.RESOLUTION,
+        f"a lead > {setups.RESOLUTION} at each size",
         "The DER of explora-inter-sf for 1,000, 2,000 and 4,000 devices at -16 dB. Its lead over the best of "
-        f"the others is {listed(lead.round(3))}: (12) is derived without capture, and the packets have it.",
+        f"the others is {listed(lead.round(3))}.",
     )
