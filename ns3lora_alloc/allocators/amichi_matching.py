@@ -1,4 +1,4 @@
-"""Algorithms 1 and 2 of Amichi et al., on arrays. A device may use the SFs from its fastest to its slowest."""
+"""Algorithms 1 and 2 of Amichi et al., on arrays. A device may use SFs from its fastest to its slowest."""
 
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
@@ -84,9 +84,9 @@ class _Matchings:
         self.utility = amichi.log_rate(snr_db, sf, cell)
 
     def sweep(self, rows: Ints) -> None:
-        for own_sf in SPREADING_FACTORS:
-            for device in np.flatnonzero((self.sf[rows] == own_sf).any(axis=0)):
-                for other_sf in SPREADING_FACTORS[own_sf != SPREADING_FACTORS]:
+        for own_sf in SPREADING_FACTORS.tolist():
+            for device in np.flatnonzero((self.sf[rows] == own_sf).any(axis=0)).tolist():
+                for other_sf in SPREADING_FACTORS[own_sf != SPREADING_FACTORS].tolist():
                     self._offer(self._free_to_go(rows, device, own_sf, other_sf), device, own_sf, other_sf)
 
     def _free_to_go(self, rows: Ints, device: int, from_sf: int, to_sf: int) -> Ints:
@@ -98,7 +98,7 @@ class _Matchings:
         self._move(rows[there == 0], device, other_sf)
         # Between two shared SFs, one would get a stronger device, and its other devices would lose.
         rows = rows[(here == 1) | (there == 1)]
-        for partner in np.flatnonzero((self.sf[rows] == other_sf).any(axis=0)):
+        for partner in np.flatnonzero((self.sf[rows] == other_sf).any(axis=0)).tolist():
             rows = rows[self.sf[rows, device] == own_sf]
             self._swap(self._free_to_go(rows, partner, other_sf, own_sf), device, partner)
 

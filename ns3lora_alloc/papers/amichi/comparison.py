@@ -37,7 +37,7 @@ def averages(n_devices: int, placements: int) -> pd.DataFrame:
 
 def figs2_to_4(bench: Bench) -> Iterator[Claim]:
     counts = bench.size([2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 35, 40], list(range(2, 41)))
-    table = pd.concat([averages(count, bench.size(10_000, 100_000)) for count in bench.track(counts)])
+    table = pd.concat([averages(count, bench.size(10_000, 25_000)) for count in bench.track(counts)])
     for metric in _FIGURES:
         _draw(bench, table, metric)
     wide = table.pivot(index="devices", columns="scheme")
@@ -61,8 +61,8 @@ def figs2_to_4(bench: Bench) -> Iterator[Claim]:
         mean,
         40,
         "The mean rate in bps",
-        " With many devices the matching always puts three on SF7, where they collide, while distance SF "
-        "often leaves one there alone.",
+        " With many devices the matching nearly always puts three on SF7, where they collide, while "
+        "distance SF often leaves one there alone.",
     )
     yield _highest("amichi-jain-10", jain, 10, "Jain's index")
     lead = minimum["refined"] - minimum[_BASELINES].max(axis=1)

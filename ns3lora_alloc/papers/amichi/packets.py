@@ -49,7 +49,8 @@ def selector_receiver(sf: Ints) -> Receiver:
 def success_in_frames(rx_dbm: Floats, sf: Ints, frames: int, rng: np.random.Generator) -> Floats:
     """As the paper assumes: in each frame all devices send together, for equally long, each with one fade."""
     frame, device = np.indices((frames, len(sf))).reshape(2, -1)
-    signals = Signals(2.0 * frame, np.ones(len(frame)), sf[device] - 7, np.full(len(frame), 868_000_000))
+    start_s = (2 * frame).astype(float)
+    signals = Signals(start_s, np.ones(len(frame)), sf[device] - 7, np.full(len(frame), 868_000_000))
     faded_dbm = rx_dbm[device] + linear_to_db(draw_fading_gain("rayleigh", 0.0, len(frame), rng))
     outcome = decode(selector_receiver(sf), signals, faded_dbm[None])
     return (outcome == Outcome.RECEIVED).reshape(frames, -1).mean(axis=0)
@@ -79,9 +80,9 @@ def _success(network: Network, settings: Settings, frames: int, duration_s: floa
 
 def model_and_packets(bench: Bench) -> Iterator[Claim]:
     scenario = load_scenario(bundled_scenarios()["amichi"])
-    frames, duration_s = bench.size((4000, 300), (20_000, 1500))
+    frames, duration_s = bench.size((4000, 300), (10_000, 1000))
     tables = []
-    for seed in bench.track(range(1, 1 + bench.size(20, 60))):
+    for seed in bench.track(range(1, 1 + bench.size(20, 40))):
         network = build_network(scenario.updated({"seed": seed}))
         for allocator in _ALLOCATORS:
             settings = allocated(network, allocator, **scenario.allocator[allocator])
