@@ -28,7 +28,7 @@ CELL_RADIUS_M, WIDE_RADIUS_M = 12_000, 34_000
 NO_CAPTURE = {"receiver.capture_threshold_db": 200}
 # The paper states neither its repetitions nor how long it simulates. These are for (default, --full).
 LAYOUTS = (5, 10)
-UPLINKS_PER_RUN = (20_000, 100_000)
+UPLINKS_PER_RUN = (20_000, 40_000)
 RESOLUTION = 0.002  # a smaller lead in DER is within the noise of these runs
 
 Draw = Callable[[Any, int], Network]  # from a point on a figure's x axis and a seed
