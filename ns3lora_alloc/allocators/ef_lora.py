@@ -60,7 +60,7 @@ def density_first(network: Network) -> Ints:
 def improve(state: EfficiencyState, order: Ints, *, tolerance: float = 0.01, tie_break: bool = True) -> int:
     """Algorithm 1: give each device in turn its best option, until a pass gains under `tolerance`.
 
-    Returns the number of passes.
+    Returns the number of passes, which is at most 50.
 
     Notes: as printed, a device moves only if that raises the network's minimum, which stalls within a
     percent or so of the start. With `tie_break`, options with the same minimum are ranked by the sum of

@@ -4,6 +4,8 @@ Z. Zhao, W. Du, G. Min, W. Gao, W. Mao and M. Singhal, "Towards Energy-Fairness 
 in brackets are its equations. Peers are devices on the same SF and channel; other SFs do not interfere.
 """
 
+from itertools import product
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.constants import speed_of_light
@@ -124,6 +126,12 @@ def _above_sensitivity(rx_dbm: Floats, sf: Ints) -> Floats:
     return np.exp(-db_to_linear(np.minimum(SENSITIVITY_DBM[sf - 7, None] - rx_dbm, 100)))
 
 
+def busy_demodulators(rx_dbm: Floats, sf: Ints, period_s: float = PERIOD_S) -> Floats:
+    """For (12): the mean number of other devices' packets that each gateway hears, shaped like `rx_dbm`."""
+    occupies = _above_sensitivity(rx_dbm, sf) * (airtime_s(sf) / period_s)[:, None]
+    return np.maximum(occupies.sum(axis=0) - occupies, 0)
+
+
 def reception_ratio(
     rx_dbm: Floats,
     sf: Ints,
@@ -134,8 +142,7 @@ def reception_ratio(
     demodulators: int = DEMODULATORS,
 ) -> Floats:
     """PRR of (5), (6) and (13), per device: some gateway has a free demodulator and decodes the packet."""
-    occupies = _above_sensitivity(rx_dbm, sf) * (airtime_s(sf) / period_s)[:, None]
-    free = free_demodulator_probability(np.maximum(occupies.sum(axis=0) - occupies, 0), demodulators)
+    free = free_demodulator_probability(busy_demodulators(rx_dbm, sf, period_s), demodulators)
     delivery = link_delivery(
         rx_dbm, sf, channel, period_s=period_s, capture_threshold_db=capture_threshold_db
     )
@@ -163,7 +170,21 @@ def energy_efficiency(
         period_s=period_s,
         capture_threshold_db=capture_threshold_db,
     )
-    return 8 * FRAME_BYTES * received / transmission_mj(airtime_s(sf), tx_power_dbm, overhead_mj=overhead_mj)
+    return received * lossless_efficiency(sf, tx_power_dbm, overhead_mj=overhead_mj)
+
+
+def lossless_efficiency(sf: ArrayLike, tx_power_dbm: ArrayLike, *, overhead_mj: float = 72.0) -> Floats:
+    """(2) in bits/mJ, if every packet arrives."""
+    return 8 * FRAME_BYTES / transmission_mj(airtime_s(sf), tx_power_dbm, overhead_mj=overhead_mj)
+
+
+def efficiency_bound(loss_db: Floats, tx_powers_dbm: ArrayLike = (2, 4, 6, 8, 10, 12, 14)) -> Floats:
+    """Each device's best EE with the air to itself. No allocation's minimum exceeds the least of these."""
+    best = np.zeros(len(loss_db))
+    for sf, power_dbm in product(SPREADING_FACTORS, np.ravel(tx_powers_dbm)):
+        missed = 1 - _above_sensitivity(power_dbm - loss_db, np.full(len(loss_db), sf))
+        best = np.maximum(best, (1 - missed.prod(axis=1)) * lossless_efficiency(sf, power_dbm))
+    return best
 
 
 def poisson_field_delivery(

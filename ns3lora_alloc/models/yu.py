@@ -46,7 +46,7 @@ class Cell:
     def rx_mw(self, distance_km: ArrayLike) -> Floats:
         """(3) without the fading."""
         at_1_km_mw = db_to_linear(self.tx_power_dbm - self.loss_at_1_km_db)
-        return at_1_km_mw * np.asarray(distance_km, float) ** -self.exponent
+        return at_1_km_mw * np.maximum(distance_km, 1e-9) ** -self.exponent
 
     def distance_km(self, share_nearer: ArrayLike) -> Floats:
         """The quantiles of (1), the distance to the nearest gateway."""

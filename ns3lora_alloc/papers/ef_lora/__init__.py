@@ -1,0 +1,19 @@
+"""The experiments of the EF-LoRa paper."""
+
+from ns3lora_alloc.papers.ef_lora import by_hand, fairness, packets, search, sweeps
+
+TITLE = "Zhao et al., Towards Energy-Fairness in LoRa Networks"
+EXPERIMENTS = {
+    by_hand.model_values: 0.1,
+    by_hand.fig1_fig2_examples: 0.5,
+    search.fig3_three_devices: 2,
+    search.spirals: 6,
+    fairness.fig4_fig5_devices: 10,
+    sweeps.fig6_devices: 14,
+    sweeps.fig7_gateways: 22,
+    sweeps.fig8_lifetime: 3,
+    fairness.fig9_decomposition: 11,
+    search.fig10_running_time: 5,
+    search.density_first_order: 5,
+    packets.model_and_packets: 4,
+}

@@ -1,0 +1,111 @@
+"""What is small enough to check by hand: the model's values, and the examples of Section II."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ns3lora_alloc.arrays import Floats
+from ns3lora_alloc.models import ef_lora as model
+from ns3lora_alloc.papers.bench import Bench
+from ns3lora_alloc.papers.claims import Claim
+from ns3lora_alloc.papers.ef_lora import setups
+from ns3lora_alloc.radio.airtime import SPREADING_FACTORS
+from ns3lora_alloc.radio.presets.ef_lora import SENSITIVITY_DBM
+from ns3lora_alloc.report.style import new_figure
+
+# What Section II assumes: the airtime of SF7 and SF8, and the reception ratio of 1 to 4 contenders.
+_AIRTIME_MS = np.array([14.0, 26.0])
+_RECEPTION = np.array([1.0, 0.67, 0.54, 0.45])
+_TWO_GATEWAYS = [[1, 0], [1, 1], [1, 0], [0, 1], [1, 1]]  # who hears whom: the links that give Table I
+_TABLE_2_MS = {"smallest power": [14.0, 26.0], "adjusted power": [20.3, 20.3]}  # as printed
+
+
+def model_values(bench: Bench) -> Iterator[Claim]:
+    yield Claim.unprinted("ef-toa", 1000 * model.airtime_s(SPREADING_FACTORS), "(4) in ms, SF7 to SF12.")
+    yield Claim.in_numbers(
+        "ef-sensitivity",
+        SENSITIVITY_DBM,
+        model.sensitivity_dbm(),
+        0.05,
+        "Table IV in dBm, from (11) with a noise figure of 6 dB.",
+    )
+    yield Claim.unprinted("ef-rs-shares", 100 * model.rs_lora_shares(), "(22) in percent, SF7 to SF12.")
+    yield Claim.unprinted(
+        "ef-range",
+        [model.range_m(12, exponent=exponent) for exponent in (2.7, 4)],
+        "Metres reached by SF12 at 14 dBm with the paper's exponents, 2.7 and 4.",
+    )
+    yield Claim.unprinted(
+        "ef-theta", model.free_demodulator_probability(4), "The corrected (12), with four packets on the air."
+    )
+    loss_db, sf, channel = setups.trio().path_loss_db, np.full(3, 7), np.zeros(3, np.int64)
+    trio = "devices at 1, 2 and 3 km on SF7 at 14 dBm, on one channel, each sending every second"
+    yield Claim.unprinted(
+        "ef-pdr",
+        model.link_delivery(14 - loss_db, sf, channel, period_s=1)[:, 0],
+        f"The corrected (10) for {trio}.",
+    )
+    yield Claim.unprinted(
+        "ef-ee",
+        model.energy_efficiency(loss_db, sf, np.full(3, 14.0), channel, period_s=1),
+        f"(17) in bits/mJ for {trio}, with a second gateway at 5 km.",
+    )
+    yield Claim.unprinted(
+        "ef-ppp",
+        model.poisson_field_delivery(2000, 7, 5),
+        "The corrected (18) and (19) at 2 km on SF7 at 14 dBm, among 5 peers per km2.",
+    )
+
+
+def example_times_ms(hears: ArrayLike, sf: ArrayLike) -> Floats:
+    """A column of Table I: the time spent on one delivered packet, from (device, gateway) links."""
+    links, factor = np.asarray(hears), np.asarray(sf)
+    contenders = (factor[:, None] == factor) @ links
+    missed = np.prod(1 - links * _RECEPTION[contenders - 1], axis=1)
+    return np.round(_AIRTIME_MS[factor - 7] / (1 - missed))
+
+
+def fig1_fig2_examples(bench: Bench) -> Iterator[Claim]:
+    table_1_ms = {
+        "one gateway": example_times_ms(np.ones((5, 1), int), [8, 7, 7, 8, 7]),
+        "two, smallest SF": example_times_ms(_TWO_GATEWAYS, [7, 7, 7, 7, 7]),
+        "two, adjusted SF": example_times_ms(_TWO_GATEWAYS, [7, 7, 7, 7, 8]),
+    }
+    figure, panels = new_figure(1, 2, sharey=True, width_ratios=(2, 1))
+    tables = []
+    titles = ("Fig. 1 and Table I: SFs", "Fig. 2 and Table II: power")
+    for axes, title, columns in zip(panels, titles, (table_1_ms, _TABLE_2_MS), strict=True):
+        times_ms = pd.DataFrame(columns).rename(index=lambda row: row + 1).rename_axis("device")
+        for index, case in enumerate(times_ms):
+            axes.bar(
+                times_ms.index + 0.27 * (index - (len(times_ms.columns) - 1) / 2),
+                times_ms[case],
+                0.27,
+                label=case,
+            )
+        axes.set(xlabel="device", xticks=times_ms.index, title=title, ylim=(0, 52))
+        axes.legend(
+            frameon=False, fontsize=9, ncols=len(times_ms.columns), loc="upper center", columnspacing=0.8
+        )
+        tables.append(times_ms.reset_index().melt("device", var_name="case", value_name="time_ms"))
+    panels[0].set_ylabel("time per delivered packet (ms)")
+    bench.figure("fig1-fig2-examples", figure, pd.concat(tables))
+
+    *before, after = table_1_ms.values()
+    yield Claim.in_numbers(
+        "ef-example",
+        [21.5, 33.3, 25.8, 50.1],
+        100 * np.transpose([model.min_max_gains(times, after) for times in before]),
+        0.1,
+        "Percent gained by the adjusted SFs over one gateway and over two: in fairness, then in lifetime. "
+        "These follow from Table I's longest times. The text's do not, and seem to have the cases reversed.",
+    )
+    yield Claim.in_numbers(
+        "ef-power-example",
+        24.2,
+        100 * model.min_max_gains(*_TABLE_2_MS.values())[0],
+        0.1,
+        "Percent gained in fairness by Table II's own times. The table has two devices, and its text three.",
+    )
