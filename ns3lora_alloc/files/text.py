@@ -10,7 +10,7 @@ from typing import Any
 
 from ns3lora_alloc.errors import InputError
 from ns3lora_alloc.files import limits
-from ns3lora_alloc.files.sources import LimitError, Source
+from ns3lora_alloc.files.sources import CutOffError, LimitError, Source
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -21,6 +21,7 @@ _MARKS = {
 _WESTERN = "cp1252"
 _OTHER_SCRIPTS = ["cp1251", "cp932", "cp949", "gbk", "cp950", "cp1253", "cp1255", "cp1256"]
 _HIGH_RUN = re.compile(rb"[\x80-\xff]+")
+_CYRILLIC_WORD = re.compile(rb"[\xc0-\xdf\xa8]?[\xe0-\xff\xb8]*")
 _FOREIGN_WORD = re.compile(rb"[\x80-\xff][\x40-\xff]*")
 
 codecs.register_error(
@@ -43,15 +44,24 @@ def counted_cases(cases: Mapping[str, Any], n_devices: int) -> list[str]:
 class Text:
     """A source's text, as an iterator over blocks. `code_page` is set once one has had to be guessed."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, *, may_be_cut: bool = False) -> None:
+        """With `may_be_cut`, a packed file that ends early sets `is_cut` instead of raising."""
         self.name = source.name
         self.code_page: str | None = None
-        blocks = self._decoded(source.blocks())
+        self.is_cut = False
+        self.unended_line: int | None = None  # its number, once `lines` has come to it
+        blocks = self._decoded(self._up_to_a_cut(source) if may_be_cut else source.blocks())
         self.head = next(blocks, "").lstrip("\ufeff")
         self._blocks = chain([self.head], blocks)
 
     def __iter__(self) -> Iterator[str]:
         return self._blocks
+
+    def _up_to_a_cut(self, source: Source) -> Iterator[bytes]:
+        try:
+            yield from source.blocks()
+        except CutOffError:
+            self.is_cut = True
 
     def _decoded(self, blocks: Iterator[bytes]) -> Iterator[str]:
         first = next(blocks)
@@ -76,7 +86,7 @@ class Text:
 
     def lines(self) -> Iterator[str]:
         """With their ends, of whatever kind."""
-        rest = ""
+        rest, count = "", 0
         for block in self:
             lines = io.StringIO(rest + block, newline="").readlines()
             if lines and len(lines[0]) > limits.MAX_LINE_CHARACTERS:  # no later line is longer than a block
@@ -85,8 +95,10 @@ class Text:
                     "characters"
                 )
             rest = lines.pop() if lines and not lines[-1].endswith("\n") else ""
+            count += len(lines)
             yield from lines
         if rest:
+            self.unended_line = None if rest.endswith("\r") else count + 1
             yield rest
 
     def note_guess(self, texts: Iterable[str]) -> None:
@@ -124,6 +136,8 @@ def _guess_code_page(block: bytes) -> str:
         or valid_utf8_bytes > 0.8 * high_bytes
     ):
         return _WESTERN
+    if all(map(_CYRILLIC_WORD.fullmatch, runs)):  # a few words are too little for a detector
+        return "cp1251"
     from charset_normalizer import from_bytes  # slow to import, and most files never need it
 
     words = b" ".join(_FOREIGN_WORD.findall(block)[:2000])

@@ -56,7 +56,7 @@ def read_v3(event: dict[str, Any]) -> Uplink:
     if "rxInfo" not in event or not ("fCnt" in event or "fPort" in event):  # a join has rxInfo too
         raise Skip(_other_kind(event))
     sent, heard = event["txInfo"], event["rxInfo"] or []
-    if sent.get("modulation", "LORA") != "LORA":
+    if sent.get("modulation") in ("FSK", "LR_FHSS"):
         raise Skip(NOT_LORA)
     lora, payload = sent.get("loRaModulationInfo") or {}, event.get("data") or ""
     in_hexadecimal = "dr" in sent and _HEXADECIMAL.fullmatch(payload)

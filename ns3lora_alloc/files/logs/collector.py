@@ -6,6 +6,7 @@ import zlib
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,7 @@ from ns3lora_alloc.files.logs.uplink import (
 )
 from ns3lora_alloc.files.network_tables import frequency_in_hz
 from ns3lora_alloc.files.sources import LimitError
-from ns3lora_alloc.files.tables.cells import identifier, is_missing
+from ns3lora_alloc.files.tables.cells import is_missing, printable_id
 from ns3lora_alloc.limits import MAX_DEVICES, MAX_GATEWAYS
 
 _UPLINK_FIELDS = {
@@ -58,7 +59,7 @@ class Names(dict[str, int]):
 
     def __missing__(self, written: str) -> int:
         name, _, application = written.partition(APPLICATION_MARK)
-        name, application = identifier(name), identifier(application)
+        name, application = printable_id(name), printable_id(application)
         if is_missing(name):
             raise Skip(BAD_FIELD)
         number = self._numbers.setdefault((canonical_id(name), application), len(self._spellings))
@@ -169,16 +170,20 @@ class Collector:
 
 
 def _usable(gateway: str | None, rssi: float, snr: float) -> Reception | None:
-    try:
-        rssi, snr = float(rssi), math.nan if snr is None else float(snr)
-    except (TypeError, ValueError, OverflowError):
-        return None
+    rssi, snr = _number(rssi), _number(snr)
     if not RSSI_RANGE_DBM[0] < rssi < RSSI_RANGE_DBM[1] or rssi == 0:  # 0 stands for "not heard"
         return None
     named = type(gateway) is str and len(gateway) <= limits.MAX_ID_CHARACTERS and _is_name(gateway)
     return gateway if named else None, rssi, snr if SNR_RANGE_DB[0] < snr < SNR_RANGE_DB[1] else math.nan
 
 
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
 @lru_cache(maxsize=MAX_GATEWAYS)
 def _is_name(gateway: str) -> bool:
-    return APPLICATION_MARK not in gateway and not is_missing(identifier(gateway))
+    return APPLICATION_MARK not in gateway and not is_missing(printable_id(gateway))

@@ -48,7 +48,7 @@ LOG = Schema("uplinks", FRAME.columns + _RECEPTION.columns)
 
 _LIST_INDEX = re.compile(r"(?:rx_?info|rx_?metadata|hotspots|gateways)[._/\[](\d+)\]?[._/]", re.IGNORECASE)
 _PER_GATEWAY = re.compile(r"(rssi|snr)[\s_.-]+(.+)|(.+?)[\s_.-]+(rssi|snr)", re.IGNORECASE)
-_ONLY_GATEWAY = "gateway"
+ONLY_GATEWAY = "gateway"
 
 
 def log_headings(grid: Grid) -> tuple[dict[str, Heading], dict[str, str]]:
@@ -69,7 +69,7 @@ def log_headings(grid: Grid) -> tuple[dict[str, Heading], dict[str, str]]:
         f"#{key}": _RECEPTION.headings(header, grid.name)
         for key, header in (indexed or {"": unindexed}).items()
     }
-    slots = {key: _ONLY_GATEWAY for key, group in groups.items() if "rssi_dbm" in group}
+    slots = {key: ONLY_GATEWAY for key, group in groups.items() if "rssi_dbm" in group}
     if not slots:
         groups = _gateway_columns(grid)
         slots = {key: key[1:] for key, group in groups.items() if "rssi_dbm" in group}

@@ -11,10 +11,11 @@ import pandas as pd
 
 from ns3lora_alloc.errors import InputError
 from ns3lora_alloc.files.logs.collector import Collector
-from ns3lora_alloc.files.logs.csv_columns import FRAME, log_headings
+from ns3lora_alloc.files.logs.csv_columns import FRAME, ONLY_GATEWAY, log_headings
 from ns3lora_alloc.files.logs.csv_times import DateOrder, TimeColumn
 from ns3lora_alloc.files.logs.uplink import (
     BAD_FIELD,
+    CUT_OFF,
     JOIN,
     NOT_LOGGED,
     OTHER_EVENT,
@@ -25,7 +26,7 @@ from ns3lora_alloc.files.logs.uplink import (
     named_rate,
 )
 from ns3lora_alloc.files.tables.cells import is_missing
-from ns3lora_alloc.files.tables.grids import Grid
+from ns3lora_alloc.files.tables.grids import Grid, Row
 from ns3lora_alloc.files.tables.reader import read_parts
 
 _HEXADECIMAL = re.compile(r"(?!A+$)(?:[0-9a-f]{2})+|(?!A+$)(?:[0-9A-F]{2})+")
@@ -41,13 +42,15 @@ def read_csv_log(grid: Grid, collector: Collector, dates: DateOrder | None) -> N
     headings, slots = log_headings(grid)
     # A row that is not an uplink lacks these with good reason.
     headings = {name: it._replace(column=replace(it.column, required=False)) for name, it in headings.items()}
+    if list(slots.items()) == [("#", ONLY_GATEWAY)] and "gateway_id#" not in headings:
+        collector.census.assumptions.append(f"{grid.name}: it names no gateway, so there is taken to be one")
     first_uplink, times = collector.n_uplinks, TimeColumn()
 
     def skip_row(error: InputError) -> None:
         collector.skip(BAD_FIELD, str(error))
 
     try:
-        for part in read_parts(grid, headings, skip_row):
+        for part in read_parts(replace(grid, rows=_whole_rows(grid, collector)), headings, skip_row):
             part = part.assign(**{name: value for name, value in _ABSENT.items() if name not in part})
             frames = part[list(_ABSENT)].astype(object).itertuples()
             for row, receptions in zip(frames, _receptions(part, slots), strict=True):
@@ -57,11 +60,21 @@ def read_csv_log(grid: Grid, collector: Collector, dates: DateOrder | None) -> N
                     collector.skip(str(reason), grid.where(row.Index))
                 else:
                     times.add(_date_and_time(row.date, row.time))
-    finally:  # also for the rows before a cut
+    finally:  # also for the rows before damage
         times_s, assumed = times.settled(dates)
         collector.times_from(first_uplink)[:] = times_s
         if assumed:
             collector.census.assumptions.append(f"{grid.name}: {assumed}")
+
+
+def _whole_rows(grid: Grid, collector: Collector) -> Iterator[tuple[int, Row]]:
+    """Without a last line that was cut, in which an RSSI of -118 might read -11."""
+    for number, row in grid.rows:
+        text, short = grid.text, isinstance(row, InputError) or len(row) < len(grid.header)
+        if text is not None and number == text.unended_line and (short or text.is_cut):
+            collector.skip(CUT_OFF, grid.where(number))
+        else:
+            yield number, row
 
 
 def _receptions(part: pd.DataFrame, slots: dict[str, str]) -> Iterator[tuple[Reception, ...]]:

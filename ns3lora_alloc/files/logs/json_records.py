@@ -102,7 +102,7 @@ class JsonRecords:
                 if not open_string and len(piece) - error.pos > _LONGEST_TOKEN:
                     return Skip(NOT_JSON)
                 if len(piece) < size:
-                    return Skip(CUT_OFF)
+                    return Skip(NOT_JSON if not open_string and "}" in piece[error.pos :] else CUT_OFF)
             except ValueError:  # a number with thousands of digits
                 return Skip(NOT_JSON)
             else:

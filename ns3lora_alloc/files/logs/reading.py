@@ -70,10 +70,12 @@ def _read_member(source: Source, collector: Collector, dates: DateOrder | None) 
     if source.is_zip:
         read_csv_log(workbook_grid(source, LOG), collector, dates)
         return
-    text = Text(source)
-    if not text.head.strip():  # as a log is just after rotation
+    text, cuts = Text(source, may_be_cut=True), collector.census.skipped[CUT_OFF]
+    if not text.head:  # as a log is just after rotation
         collector.census.skipped_files.append(f"{source.name}: the file is empty")
-    elif looks_like_json(text.head):
+    elif text.head.isspace() or looks_like_json(text.head):
         read_json_log(text, collector)
     else:
         read_csv_log(delimited_grid(text, LOG), collector, dates)
+    if text.is_cut and collector.census.skipped[CUT_OFF] == cuts:  # between two records
+        collector.skip(CUT_OFF, source.name)

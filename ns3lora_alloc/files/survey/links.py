@@ -25,7 +25,7 @@ class LinkFit(NamedTuple):
 def summarise_links(receptions: pd.DataFrame) -> pd.DataFrame:
     """A row for each device and gateway, from the best reception of each frame."""
     pair = ["device", "gateway"]
-    best = receptions.sort_values("signal_dbm", ascending=False, kind="stable")
+    best = _with_noise_removed(receptions).sort_values("signal_dbm", ascending=False, kind="stable")
     best = best.drop_duplicates(["gateway", "run", "number"])
     offset_db = best["signal_dbm"] - best.groupby(pair)["signal_dbm"].transform("mean")
     best = best.assign(
@@ -42,6 +42,16 @@ def summarise_links(receptions: pd.DataFrame) -> pd.DataFrame:
         **{name: (name, "sum") for name in ("squares", "cubes")},
     )
     return links.assign(receptions=receptions.groupby(pair).size()).reset_index()
+
+
+def _with_noise_removed(receptions: pd.DataFrame) -> pd.DataFrame:
+    """A reception that lacks its SNR is taken to hold as much noise as the link's others."""
+    unknown = receptions["snr_db"].isna()
+    if not unknown.any():
+        return receptions
+    noise_db = (receptions["rssi_dbm"] - receptions["signal_dbm"]).mask(unknown)
+    usual_db = noise_db.groupby([receptions["device"], receptions["gateway"]]).transform("median").fillna(0)
+    return receptions.assign(signal_dbm=receptions["signal_dbm"] - usual_db * unknown)
 
 
 def fit_links(links: pd.DataFrame, frames_sent: Floats) -> LinkFit:

@@ -47,6 +47,7 @@ _LINK_COLUMNS = [
 ]
 _USUAL_PERIOD_S, _USUAL_PAYLOAD_BYTES, _USUAL_POWER_DBM = 600.0, 20, 14.0
 _FEW_FRAMES = 20
+_ROUNDING_DB = 0.5  # RSSI comes in whole decibels, so the weakest frames seem this far below the true floor
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ def _devices_and_links(log: Log, band: Band, offset_db: Floats) -> tuple[pd.Data
         uplinks = number_frames(uplinks)
         devices.append(describe_devices(uplinks, band))
         heard = heard.join(uplinks[["device", "run", "number"]], on="uplink")
-        floor_dbm = RECEIVER.sensitivity_dbm[heard["mode"]] + offset_db[heard["gateway"]]
+        floor_dbm = RECEIVER.sensitivity_dbm[heard["mode"]] + offset_db[heard["gateway"]] + _ROUNDING_DB
         links.append(summarise_links(heard.assign(floor_dbm=floor_dbm)))
     return pd.concat(devices), pd.concat(links, ignore_index=True)
 
@@ -139,6 +140,9 @@ def _caveats(devices: pd.DataFrame, links: pd.DataFrame, defaults: dict[str, Any
         "observed delivery but which a run does not reproduce": devices["lost_in_outages"] > 0,
         f"the logged rate or payload is not legal in {band.region.name}, and the nearest legal one is used": (
             devices["adjusted"]
+        ),
+        "no SNR is logged, so a link below the noise floor seems stronger than it is": (
+            devices.index.isin(links.loc[links["median_snr_db"].isna(), "device"])
         ),
         "only unnamed gateways heard them, so they have no link and count as unreachable": (
             ~devices.index.isin(links["device"])

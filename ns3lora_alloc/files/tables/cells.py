@@ -24,6 +24,8 @@ _SURELY_DECIMAL = {
     for mark in ".,"
 }
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')  # how exports keep Excel from dropping leading zeros
+_ROUNDED = re.compile(r"^\d[.,]\d+E\+\d+$", re.MULTILINE)
+_INVISIBLE = re.compile("[\0\ufeff\u200b]")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -75,7 +77,11 @@ def number(cell: str, heading: Heading, style: NumberStyle) -> float:
 
 def _settled(small: float, large: float, mark: str, heading: Heading, style: NumberStyle) -> float:
     column = heading.column
-    if mark == style.decimal_mark or not column.low <= large <= column.high:
+    if not column.low <= large <= column.high:
+        return small
+    if column.kind == "whole" and small % 1:
+        return large
+    if mark == style.decimal_mark:
         return small
     if not column.low <= small <= column.high or (style.decimal_mark and style.decimal_marks):
         return large
@@ -92,14 +98,24 @@ def flag(cell: str) -> float:
     return value
 
 
+def rounded_id(ids: Iterable[str]) -> str | None:
+    """The first that is written as a spreadsheet shows an EUI of digits alone: 1.23457E+15."""
+    found = _ROUNDED.search("\n".join(ids))
+    return found[0] if found else None
+
+
 def identifier(cell: str) -> str:
     if isinstance(cell, Mangled):
         raise ValueError("was stored as a date or a rounded number; format the column as text and retype it")
-    if len(cell) > limits.MAX_ID_CHARACTERS:
+    text = str(cell).strip()
+    formula = text.startswith("=") and _TEXT_FORMULA.fullmatch(text)
+    return printable_id(formula[1] if formula else unguard(text))
+
+
+def printable_id(text: str) -> str:
+    """Without what cannot be seen at its ends, or written at all."""
+    if len(text) > limits.MAX_ID_CHARACTERS:
         raise ValueError(f"is longer than the limit of {limits.MAX_ID_CHARACTERS:,} characters")
-    text = str(cell).strip().strip("\0\ufeff\u200b")
-    if text.isascii() and text[:1].isalnum() and "'" not in text:
-        return text
-    if formula := _TEXT_FORMULA.fullmatch(text):
-        text = formula[1]
-    return unicodedata.normalize("NFC", _SURROGATE.sub("\ufffd", unguard(text)))
+    if text.isascii() and "\0" not in text:
+        return text.strip()
+    return unicodedata.normalize("NFC", _SURROGATE.sub("\ufffd", _INVISIBLE.sub("", text))).strip()

@@ -89,7 +89,7 @@ class Schema:
                     f"{where}: no column is named {column.name} (or {others}); "
                     f"the header has {[text for text in header if text.strip()]!s:.200}"
                 )
-        return chosen
+        return {column.name: chosen[column.name] for column in self.columns if column.name in chosen}
 
     def near_misses(self, header: Sequence[str], headings: Mapping[str, Heading]) -> dict[str, str]:
         """Unknown headers that resemble an absent column, each with that column's name."""

@@ -25,7 +25,7 @@ def json_grid(text: Text, start: int, schema: Schema) -> Grid:
     for number, item in enumerate(items, 1):
         if not isinstance(item, dict):
             raise InputError(f"{text.name}, entry {number}: it is not an object with named values")
-        is_feature = item.get("type") == "Feature"
+        is_feature = "geometry" in item
         records.append(_feature(item, f"{text.name}, entry {number}") if is_feature else _flattened(item))
     if not records:
         raise InputError(f"{text.name}: it lists no {schema.subject}")
@@ -63,7 +63,7 @@ def _items(document: Any, schema: Schema, name: str) -> list[Any]:
         return document
     if document.get("crs") and not _WGS84.search(str(document["crs"])):
         raise InputError(f"{name}: its crs is not WGS 84; export it as latitude and longitude (EPSG:4326)")
-    if document.get("type") == "Feature":
+    if "geometry" in document:
         return [document]
     lists = {
         key: value
@@ -84,10 +84,10 @@ def _items(document: Any, schema: Schema, name: str) -> list[Any]:
 
 def _feature(feature: dict[str, Any], where: str) -> dict[str, str]:
     properties, geometry = feature.get("properties"), feature.get("geometry")
-    record = _flattened({"id": feature["id"]} if "id" in feature else {})
+    record = _flattened({key: feature[key] for key in feature if key not in ("properties", "geometry")})
     if isinstance(properties, dict):
         if any(plain(key) == "id" for key in properties):
-            record = {}
+            record.pop("id", None)
         record |= _flattened(properties)
     if geometry is None:
         return record

@@ -75,7 +75,7 @@ def read_parts(
 ) -> Iterator[pd.DataFrame]:
     """Some thousands of rows at a time, so that memory does not grow with the file."""
     style = cells.NumberStyle(grid.delimiter)
-    rows = _data_rows(grid, headings, on_bad_row)
+    rows, noted = _data_rows(grid, headings, on_bad_row), False
     while batch := list(islice(rows, _ROWS_PER_PART)):
         numbers, records = zip(*batch, strict=True)
         texts = dict(zip(headings, zip(*records, strict=True), strict=True))
@@ -89,6 +89,9 @@ def read_parts(
         for name, heading in headings.items():
             if heading.column.kind == "id" and grid.text is not None:
                 grid.text.note_guess(columns[name])
+            if heading.column.kind == "id" and not noted and (rounded := cells.rounded_id(columns[name])):
+                noted = True
+                note(f"{grid.name}: the id {rounded} looks rounded by a spreadsheet; save the column as text")
         series = {name: pd.Series(values, dtype=values.dtype) for name, values in columns.items()}
         yield pd.DataFrame(series).set_axis(np.array(numbers)).drop(index=[numbers[i] for i in problems])
 
