@@ -1,0 +1,158 @@
+"""The compiled bridge, loaded through cppyy, with NumPy arrays on this side."""
+
+import ctypes
+import os
+from collections.abc import Callable, Sequence
+from functools import cache
+from importlib.util import find_spec
+from types import SimpleNamespace
+from typing import Any, Protocol
+
+import numpy as np
+
+from ns3lora_alloc.arrays import Floats, Ints
+from ns3lora_alloc.backends.ns3.installation import find_installation
+from ns3lora_alloc.errors import InputError, Ns3UnavailableError
+from ns3lora_alloc.network.settings import Settings
+
+BANDWIDTH_HZ = 125_000
+_WHOLE_NUMBERS = {
+    *("device", "gateway", "node", "sf", "outcome", "answer", "uplink_id"),
+    *("frequency_hz", "frame_counter", "packet_bytes"),
+}
+
+
+class Listener(Protocol):
+    """What the simulation calls: see `Hooks` in cpp/bridge.h."""
+
+    def allocate(self) -> None: ...
+    def hear(self) -> None: ...
+    def wake(self) -> None: ...
+    def drain(self) -> None: ...
+
+
+def require_extra() -> None:
+    if missing := [name for name in ("cppyy", "filelock") if find_spec(name) is None]:
+        raise Ns3UnavailableError(f"the ns-3 back end needs {missing[0]}: pip install 'ns3lora-alloc[ns3]'")
+
+
+@cache
+def load_bridge() -> Any:
+    """The C++ namespace `ns3lora`, compiled on first use."""
+    ns3 = find_installation()
+    require_extra()
+    from ns3lora_alloc.backends.ns3.compiler import SOURCES, bridge_library, locked
+
+    library = bridge_library(ns3)
+    try:
+        with locked("cppyy"):  # its first import writes a precompiled header
+            import cppyy
+
+        # Unlike cppyy's loader, this one says why a library does not load.
+        ctypes.CDLL(str(library), os.RTLD_GLOBAL | os.RTLD_NOW)
+        cppyy.include(str(SOURCES / "bridge.h"))
+        cppyy.gbl.ns3lora.has_adr_backoff()
+    except (ImportError, OSError, RuntimeError, TypeError) as error:
+        raise Ns3UnavailableError(f"cannot load the ns-{ns3.version} at {ns3.root}: {error}") from None
+    return cppyy.gbl.ns3lora
+
+
+def load_headers(modules: Sequence[str]) -> Any:
+    """cppyy's global namespace, once it has read these modules' headers."""
+    ns3 = find_installation()
+    load_bridge()
+    import cppyy
+
+    cppyy.add_include_path(str(ns3.include))
+    try:
+        for module in modules:
+            if not ns3.module_library(module).is_file():
+                raise InputError(f"the ns-3 at {ns3.root} has no module '{module}'")
+            ctypes.CDLL(str(ns3.module_library(module)), os.RTLD_GLOBAL)
+            cppyy.include(f"ns3/{module}-module.h")
+    except ImportError as error:
+        cause = next((line for line in str(error).splitlines() if "error" in line), "")
+        raise Ns3UnavailableError(
+            f"cppyy cannot read the headers of ns-{ns3.version}; write the scenario in C++ and use "
+            f"`ns3lora inject`. {cause.strip()}"
+        ) from None
+    return cppyy.gbl
+
+
+def as_doubles(*columns: Any) -> Floats:
+    """Flat and row-major, as the bridge takes it."""
+    return np.ascontiguousarray(np.column_stack(columns) if len(columns) > 1 else columns[0], float).ravel()
+
+
+def require_125_khz(device_ids: Any, bandwidth_hz: Ints) -> None:
+    if (wide := np.flatnonzero(bandwidth_hz != BANDWIDTH_HZ)).size:
+        raise InputError(
+            f"device {device_ids[wide[0]]}: ns-3's lorawan module cannot model "
+            f"{bandwidth_hz[wide[0]] // 1000} kHz, as its receivers know only 125; use the fallback back end"
+        )
+
+
+class Session:
+    """Our component in one simulation. `native` is the `Session` of cpp/bridge.h."""
+
+    def __init__(self, listener: Listener, *, over_air: bool, trace: bool) -> None:
+        bridge = load_bridge()
+        hooks = bridge.Hooks()
+        for name, function in _hook_functions().items():
+            setattr(hooks, name, function)
+        self.native = bridge.Session(hooks, over_air, trace)
+        _current.session, _current.listener = self, listener
+
+    @staticmethod
+    def is_attached() -> bool:
+        """Whether a simulation that has not been destroyed yet holds our component."""
+        return _current.session is not None and not _current.session.native.destroyed()
+
+    def close(self) -> None:
+        """Only once the simulation has been destroyed."""
+        self.native.__destruct__()
+        _current.session = _current.listener = None
+
+    def read(self, name: str) -> SimpleNamespace:
+        """One of the bridge's tables, with its columns as attributes."""
+        table = self.native.read(name)
+        cells = np.empty((table.rows, table.width))
+        if table.rows:
+            view = table.cells
+            view.reshape((cells.size,))
+            cells.ravel()[:] = np.frombuffer(view, float, cells.size)
+        columns: dict[str, Any] = {}
+        for index, column in enumerate(str(table.names).split()):
+            values = cells[:, index:] if column.endswith("[]") else cells[:, index]
+            columns[column.removesuffix("[]")] = (
+                values.astype(np.int64) if column in _WHOLE_NUMBERS else values
+            )
+        return SimpleNamespace(**columns)
+
+    def name_channels(self, channels_hz: Ints) -> None:
+        self.native.name_channels(as_doubles(channels_hz), len(channels_hz))
+
+    def apply(self, device_ids: Any, settings: Settings) -> None:
+        require_125_khz(device_ids, settings.bandwidth_hz)
+        device = np.arange(len(settings.sf))
+        columns = settings.sf, settings.tx_power_dbm, settings.duty_cycle_cap, settings.channel_mask
+        self.native.apply(as_doubles(device, *columns), len(device))
+
+    def settings(self, devices: int) -> Settings:
+        """What the first `devices` MACs hold now."""
+        now = self.read("settings")
+        bandwidth_hz = np.full(len(now.sf), BANDWIDTH_HZ)
+        settings = Settings(now.sf, bandwidth_hz, now.tx_power_dbm, now.channel_mask > 0, now.duty_cycle_cap)
+        return settings.select(slice(devices))
+
+
+# A process has one simulator, and cppyy never frees the wrapper that it compiles for a Python function.
+_current = SimpleNamespace(session=None, listener=None)
+
+
+@cache
+def _hook_functions() -> dict[str, Callable[[], None]]:
+    def hook(name: str) -> Callable[[], None]:
+        return lambda: getattr(_current.listener, name)()
+
+    return {name: hook(name) for name in ("allocate", "hear", "wake", "drain")}

@@ -1,0 +1,112 @@
+// All that cppyy sees. It names no ns-3 type, so ns-3's C++ standard never reaches cling.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <functional>
+
+namespace ns3lora
+{
+
+// Row-major numbers, valid until the next call into the session.
+struct Table
+{
+    const double* cells;
+    std::size_t rows;
+    std::size_t width;
+    const char* names; // separated by spaces; a last name that ends in [] takes all remaining columns
+};
+
+// Calls into Python. An exception that one of them raises unwinds Simulator::Run.
+struct Hooks
+{
+    std::function<void()> allocate; // once, at time 0
+    std::function<void()> hear;     // "sent" and "heard" await the controller
+    std::function<void()> wake;     // at the first uplink after the alarm
+    std::function<void()> drain;    // several times a second of real time
+};
+
+// A scenario of our own. The arrays must outlive the session.
+struct Plan
+{
+    std::size_t devices = 0;
+    std::size_t own_devices = 0; // the others belong to other operators
+    std::size_t gateways = 0;
+    std::size_t channels = 0;
+    std::size_t bands = 0;
+    std::size_t power_steps = 0;
+    const double* path_loss_db = nullptr;     // (devices, gateways)
+    const double* packet_bytes = nullptr;     // (devices): handed to the MAC
+    const double* confirmed = nullptr;        // (devices)
+    const double* adr = nullptr;              // (devices)
+    const double* full_power_dbm = nullptr;   // (devices)
+    const double* power_steps_dbm = nullptr;  // (power_steps), by index
+    const double* channels_hz = nullptr;      // (channels), by index
+    const double* band_rules = nullptr;       // (bands, 5): low and high Hz, the devices' duty cycle, and the
+                                              // gateways' duty cycle and dBm
+    const double* max_packet_bytes = nullptr; // DR0 to DR5
+    const double* threshold_db = nullptr;     // (6, 6); null: the module's own
+    const double* xy_m = nullptr;             // (devices + gateways, 2); only for the stock channel
+    double peer_loss_at_1_m_db = 0;           // between two devices or two gateways
+    double peer_loss_per_decade_db = 0;
+    double gateway_gain_db = 0;
+    double lognormal_fading_db = 0;
+    double duration_s = 0;
+    double saturated_jitter = 0;
+    std::uint64_t seed = 1;
+    int demodulators = 8;
+    int coding_rate = 5;
+    int max_transmissions = 1;
+    bool rayleigh_fading = false;
+    bool saturated = false;
+    bool receive_windows = true;
+    bool adr_backoff = false;
+    bool stock_channel = false;
+};
+
+// Our component in one simulation.
+class Session
+{
+  public:
+    // Joins, at time 0, whatever LoRaWAN nodes exist by then.
+    Session(const Hooks& hooks, bool over_air, bool trace);
+    ~Session();
+    Session(const Session&) = delete;
+
+    void build(const Plan& plan);
+    void feed(const double* time_s, const double* device, std::size_t count);
+    void run_until(double time_s);
+    void run_to_end();
+    // Destroys the simulation that `build` made.
+    void destroy();
+
+    // Masks refer to these channels.
+    void name_channels(const double* channels_hz, std::size_t count);
+    // Rows of: device, SF, dBm, duty-cycle cap, the mask.
+    void apply(const double* rows, std::size_t count);
+    // Rows of: device, SF, dBm, the uplink's time, RX2 only, the mask.
+    void command(const double* rows, std::size_t count);
+    // Until the review, only these devices' uplinks can draw a command.
+    void attend(const double* attended, double review_s);
+    void set_alarm(double time_s);
+
+    // Reading a log empties it.
+    Table read(const char* name);
+    // Logs the packets and transmissions that would otherwise wait for their device's next uplink.
+    void log_latest();
+    double now_s() const;
+    bool destroyed() const;
+
+  private:
+    struct Parts;
+    Parts* m_parts;
+};
+
+bool has_adr_backoff();
+bool has_nodes();
+bool has_started();
+// Runs the `main` of a scenario that was compiled as a shared library, and ends the process as a program
+// does. Each of the `arguments` ends with a NUL. `at_exit` is called even if the scenario calls exit().
+void run_main(const char* library, const unsigned char* arguments, std::size_t size, std::function<void()> at_exit);
+
+} // namespace ns3lora

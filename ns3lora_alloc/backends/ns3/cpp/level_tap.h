@@ -1,0 +1,93 @@
+// Notes the level at which each gateway gets an uplink. No trace source tells that of a lost one.
+#pragma once
+
+#include "fleet.h"
+
+#include "ns3/mobility-model.h"
+#include "ns3/propagation-loss-model.h"
+
+namespace ns3lora
+{
+
+class Levels
+{
+  public:
+    explicit Levels(const Fleet& fleet);
+
+    // Of the uplink that this radio has just started; NaN at a gateway on another LoraChannel.
+    double at(std::size_t gateway, const MobilityModel* sender, Time now) const
+    {
+        const auto& latest = m_latest[gateway];
+        return latest.sender == sender && latest.time == now ? latest.dbm : UNKNOWN;
+    }
+
+    void note(const MobilityModel* sender, const MobilityModel* receiver, double dbm)
+    {
+        auto [gateway, end] = m_gateways.equal_range(receiver);
+        for (; gateway != end; ++gateway)
+            m_latest[gateway->second] = {sender, Now(), dbm};
+    }
+
+    // A script may go on to use its channel in another simulation.
+    void remove_taps()
+    {
+        for (const auto& [channel, model] : std::exchange(m_tapped, {}))
+            channel->m_loss = model;
+    }
+
+  private:
+    struct Level
+    {
+        const MobilityModel* sender = nullptr;
+        Time time;
+        double dbm = UNKNOWN;
+    };
+
+    std::unordered_multimap<const MobilityModel*, std::size_t> m_gateways;
+    std::vector<Level> m_latest;
+    std::vector<std::pair<Ptr<LoraChannel>, Ptr<PropagationLossModel>>> m_tapped;
+};
+
+// Passes every call on to the channel's own model, so it changes no level and no random draw.
+class LevelTap : public PropagationLossModel
+{
+  public:
+    LevelTap(Ptr<PropagationLossModel> model, Levels* levels)
+        : m_model(model),
+          m_levels(levels)
+    {
+    }
+
+  private:
+    Ptr<PropagationLossModel> m_model;
+    Levels* m_levels;
+
+    double DoCalcRxPower(double tx_dbm, Ptr<MobilityModel> a, Ptr<MobilityModel> b) const override
+    {
+        double rx_dbm = m_model->CalcRxPower(tx_dbm, a, b);
+        m_levels->note(PeekPointer(a), PeekPointer(b), rx_dbm);
+        return rx_dbm;
+    }
+
+    int64_t DoAssignStreams(int64_t stream) override
+    {
+        return m_model->AssignStreams(stream);
+    }
+};
+
+inline Levels::Levels(const Fleet& fleet)
+    : m_latest(fleet.gateways.size())
+{
+    for (std::size_t i = 0; i < fleet.gateways.size(); ++i)
+        m_gateways.emplace(PeekPointer(fleet.gateways[i].phy->GetMobility()), i);
+    for (const auto& device : fleet.devices)
+    {
+        auto channel = device.phy->GetChannel();
+        if (DynamicCast<LevelTap>(channel->m_loss))
+            continue;
+        m_tapped.emplace_back(channel, channel->m_loss);
+        channel->m_loss = CreateObject<LevelTap>(channel->m_loss, this);
+    }
+}
+
+} // namespace ns3lora

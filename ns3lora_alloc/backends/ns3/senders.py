@@ -1,0 +1,77 @@
+"""The traffic of somebody else's scenario: from the module's sender applications, or else as observed.
+
+The module's MAC reports a packet only when it goes on the air. What a device generated is therefore known
+only where its application follows a timetable.
+"""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+
+from ns3lora_alloc.arrays import Bools, Floats, Ints, expand_ranges
+from ns3lora_alloc.backends.ns3.bridge import Session
+from ns3lora_alloc.network.network import Network
+
+_UNDECIDED = -1  # the outcome of a packet that is still on the air
+_SLACK_S = 1e-6
+
+
+class Senders:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._at_start = session.read("senders")
+        period_s = self._at_start.period_s
+        self._periodic = np.isfinite(period_s) & (period_s > 0)
+        self.described: Bools = self._periodic & np.isfinite(self._at_start.payload_bytes)
+
+    def applied_to(self, network: Network, packets: SimpleNamespace | None = None) -> Network:
+        """Before any `packets` are sent, devices without a timetable keep what `network` assumes."""
+        period_s = np.where(self._periodic, self._at_start.period_s, network.period_s)
+        payload_bytes = np.where(self.described, self._at_start.payload_bytes, network.payload_bytes)
+        if packets is not None and len(packets.device):
+            count = np.bincount(packets.device, minlength=network.n_devices)
+            first_s, last_s = np.full(len(count), np.inf), np.zeros(len(count))
+            np.minimum.at(first_s, packets.device, packets.generated_s)
+            np.maximum.at(last_s, packets.device, packets.generated_s)
+            gap_s = np.where(count > 1, (last_s - first_s) / np.maximum(count - 1, 1), last_s.max() + 1)
+            period_s = np.where(self._periodic, period_s, gap_s)
+            total_bytes = np.bincount(packets.device, packets.packet_bytes, len(count))
+            payload_bytes = np.where(count > 0, np.round(total_bytes / np.maximum(count, 1)), payload_bytes)
+        traffic = "periodic" if self._periodic.all() else network.traffic
+        return replace(
+            network, period_s=period_s, payload_bytes=payload_bytes.astype(np.int64), traffic=traffic
+        )
+
+    def reconcile(self, packets: SimpleNamespace) -> tuple[SimpleNamespace, Ints, Floats, Bools]:
+        """The finished packets, dated by their generation; all that were generated; and whose are known."""
+        first_s, step_s, count, known = self._timetable()
+        device = packets.device
+        number = np.floor((packets.generated_s - first_s[device] + _SLACK_S) / step_s[device])
+        known[device[number < 0]] = False
+        known &= np.bincount(device, minlength=len(known)) <= count
+        number = np.minimum(number, count[device] - 1)  # one may leave after its application has stopped
+        generated_s = np.where(known[device], first_s[device] + number * step_s[device], packets.generated_s)
+        done = packets.outcome != _UNDECIDED
+        count[device[~done]] = number[~done]
+        finished = {
+            name: values[done] for name, values in (vars(packets) | {"generated_s": generated_s}).items()
+        }
+        owner, index = expand_ranges(np.zeros(len(count), np.int64), np.where(known, count, 0))
+        seen = done & ~known[device]
+        generated = (
+            np.append(owner, device[seen]),
+            np.append(first_s[owner] + index * step_s[owner], generated_s[seen]),
+        )
+        return SimpleNamespace(**finished), *generated, known
+
+    def _timetable(self) -> tuple[Floats, Floats, Ints, Bools]:
+        """Each device's first packet, the step to the next, their number so far, and whether that holds."""
+        now, now_s = self._session.read("senders"), self._session.native.now_s()
+        first_s, once = np.nan_to_num(now.first_s), np.isinf(now.period_s)
+        step_s = np.where(self._periodic, self._at_start.period_s, now_s + 1)
+        steps = np.where(self._periodic & (now.until_s > 0), (now.until_s - first_s) / step_s, 0)
+        # A scenario that retimes its senders while they run leaves no timetable.
+        kept = (now.period_s == step_s) & (np.abs(steps - np.round(steps)) * step_s < 1e-3)
+        count = np.where(once, first_s < np.minimum(now.until_s, now_s), np.round(steps))
+        return first_s, step_s, count.astype(np.int64), once | (self._periodic & kept)

@@ -1,0 +1,74 @@
+"""The controller, driven by the module's network server."""
+
+import numpy as np
+
+from ns3lora_alloc.arrays import Floats
+from ns3lora_alloc.backends.ns3.bridge import BANDWIDTH_HZ, Session, as_doubles, require_125_khz
+from ns3lora_alloc.backends.ns3.plan import gateway_gain_db, padding_bytes
+from ns3lora_alloc.control.controller import Controller
+from ns3lora_alloc.control.messages import Uplinks
+from ns3lora_alloc.results.tally import Tally
+
+_GATHERING_S = 0.5  # as in cpp/component.h: for this long, more copies of an uplink may arrive
+
+
+class Server:
+    def __init__(self, session: Session, controller: Controller) -> None:
+        self._session, self._controller = session, controller
+        self._network = controller.network
+        self._asked_for_repeats = False
+        self._sampled_s: list[float] = []
+        self._at_target: list[float] = []
+        self._attend()
+
+    def hear(self) -> None:
+        """Pass on what was sent and heard since the last call, and queue the replies."""
+        sent, heard = self._session.read("sent"), self._session.read("heard")
+        if len(sent.device):
+            self._controller.sent(sent.device)
+        receiver = self._network.receiver
+        uplinks = Uplinks(
+            time_s=heard.time_s,
+            device=heard.device,
+            frame_counter=heard.frame_counter,
+            sf=heard.sf,
+            bandwidth_hz=np.full(len(heard.sf), BANDWIDTH_HZ),
+            payload_bytes=heard.packet_bytes - padding_bytes(receiver),
+            adr=heard.adr > 0,
+            adr_ack_req=heard.adr_ack_req > 0,
+            answer=heard.answer,
+            rx_dbm=heard.rx_dbm - gateway_gain_db(receiver),
+        )
+        commands = self._controller.hear(uplinks)
+        if len(commands):
+            require_125_khz(self._network.device_ids[commands.device], commands.bandwidth_hz)
+            self._asked_for_repeats |= bool(np.any(commands.nb_trans > 1))
+            settings = commands.sf, commands.tx_power_dbm
+            timing = uplinks.time_s[commands.uplink], commands.rx2_only
+            rows = as_doubles(commands.device, *settings, *timing, commands.channel_mask)
+            self._session.native.command(rows, len(commands))
+        self._attend()
+
+    def sample(self, until_s: float = np.inf) -> None:
+        """Bring the controller up to now, and note the share of devices that are at their target."""
+        now_s = self._session.native.now_s()
+        self.hear()
+        self._controller.review(min(now_s - _GATHERING_S, until_s))
+        self._attend()
+        settings = self._session.settings(self._network.n_devices)
+        self._sampled_s.append(now_s)
+        self._at_target.append(float(self._controller.at_target(settings).mean()))
+
+    def report_to(self, tally: Tally) -> None:
+        self.sample(tally.duration_s)
+        tally.at_target = self._at_target_by(tally.bin_ends_s)
+        if self._asked_for_repeats:
+            tally.notes.append("NbTrans above 1 had no effect: the module repeats only confirmed uplinks")
+            self._controller.sessions.nb_trans[:] = 1
+
+    def _at_target_by(self, time_s: Floats) -> Floats:
+        sample = np.minimum(np.searchsorted(self._sampled_s, time_s), len(self._sampled_s) - 1)
+        return np.array(self._at_target)[sample]
+
+    def _attend(self) -> None:
+        self._session.native.attend(as_doubles(self._controller.attended), self._controller.next_review_s)
