@@ -17,7 +17,7 @@ _MUCH_NEWS = 0.25  # as a share of the devices heard
 _SOME_NEWS = 0.05
 _REVIEWS_BETWEEN_PLANS = 12
 _SHARPER = 0.6  # estimates whose error fell to this share deserve a new plan
-_MORE_LINKS = 1.1
+_MORE_LINKS = 1.04
 _OTHER_PERIODS = 0.1  # the median of their logarithmic change
 _MOVED_ERRORS = 3.0
 _RELEVANT_DB = 6.0  # links this much weaker than a device's best are no news
@@ -155,7 +155,8 @@ def margin_db(network: Network, settings: Settings) -> Floats:
 def _worth_moving(network: Network, plan: Settings, standing: Settings, knock_on: Bools, news: int) -> bool:
     """Whether to move devices about which nothing new is known: if they are few, or the model gains."""
     heard = is_heard(network)
-    if knock_on.sum() <= min(_KNOCK_ON_PER_DEVICE * news, _MUCH_NEWS * heard.sum()):
+    few = max(_KNOCK_ON_PER_DEVICE * news, _SOME_NEWS * heard.sum() * (network.link_error_db == 0))
+    if knock_on.sum() <= min(few, _MUCH_NEWS * heard.sum()):
         return True
     cautious = plan.copy()
     cautious.assign(knock_on, standing.select(knock_on))

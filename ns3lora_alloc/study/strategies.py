@@ -1,6 +1,7 @@
 """What `--allocator` may name: an allocator, an ADR policy or a saved allocation."""
 
 from pathlib import Path
+from typing import cast
 
 from ns3lora_alloc.allocators.registry import (
     Allocator,
@@ -28,7 +29,7 @@ def find_strategy(strategy: StrategyLike) -> Strategy:
     if isinstance(strategy, Allocator | Policy):
         return strategy
     if callable(strategy):
-        return as_policy(strategy) or find_allocator(strategy)
+        return as_policy(strategy) or find_allocator(cast(AllocatorFunction, strategy))
     name = str(strategy)
     if name in POLICIES:
         return POLICIES[name]

@@ -31,7 +31,7 @@ class DeviceStates(Columns):
     carries_answer: Bools
     adr_ack_req: Bools
     repeats_left: Ints
-    transmissions: Ints
+    key: Ints
     start_s: Floats
     airtime_s: Floats
     listening: Bools
@@ -57,21 +57,21 @@ class DeviceStates(Columns):
             carries_answer=each(False),
             adr_ack_req=each(False),
             repeats_left=each(0),
-            transmissions=each(0),
+            key=each(0),
             start_s=each(0.0),
             airtime_s=each(0.0),
             listening=each(False),
         )
 
-    def take(self, rows: Ints, downlinks: Downlinks) -> None:
+    def take(self, rows: Ints, downlinks: Downlinks, which: Ints) -> None:
         """Any downlink acknowledges the frame and ends its repeats."""
         self.unanswered[rows] = self.repeats_left[rows] = 0
-        commanded = downlinks.has_command
-        rows = rows[commanded]
-        self.mode[rows] = downlinks.new_mode[commanded]
-        self.tx_power_dbm[rows] = downlinks.new_power_dbm[commanded]
-        self.channel_mask[rows] = downlinks.new_mask[commanded]
-        self.nb_trans[rows] = downlinks.new_nb_trans[commanded]
+        commanded = downlinks.has_command[which]
+        rows, which = rows[commanded], which[commanded]
+        self.mode[rows] = downlinks.new_mode[which]
+        self.tx_power_dbm[rows] = downlinks.new_power_dbm[which]
+        self.channel_mask[rows] = downlinks.new_mask[which]
+        self.nb_trans[rows] = downlinks.new_nb_trans[which]
         self.owes_answer[rows] = True
 
     def back_off(self, rows: Ints, network: Network) -> None:

@@ -74,8 +74,11 @@ class Devices:
         self._next_packet_s, self._active = next_packet_s, states.select(rows)
         self._active.next_packet_s[:] = next_packet_s[rows]
 
-    def attempt(self, downlinks: Downlinks) -> Attempt:
-        """Each round of the loop takes every device through one transmission."""
+    def attempt(self, downlinks: Downlinks, hopeful: bool) -> Attempt:
+        """Each round of the loop takes every device through one transmission.
+
+        A `hopeful` attempt takes every confirmed uplink for acknowledged. It only makes a first guess.
+        """
         states = self._active.select(np.arange(len(self._active)))
         heard = downlinks.select(downlinks.audible)
         replies = Lookup(heard.key)
@@ -88,6 +91,8 @@ class Devices:
             rows, start_s = self._starts(states, rows)
             if len(rows):
                 sent.append(self._send(states, rows, start_s))
+                if hopeful:
+                    states.repeats_left[rows[self.network.confirmed[states.device[rows]]]] = 0
                 rows, closed = self._listen(states, rows, heard, replies)
                 listened.append(closed)
         transmissions = Transmissions.joined(sent)
@@ -107,16 +112,15 @@ class Devices:
             by_channel_s = states.free_s[rows][:, self._band_of_channel]
             free_s = np.where(states.channel_mask[rows], by_channel_s, np.inf).min(axis=1)
         start_s = np.maximum(np.minimum(states.next_packet_s[rows], states.repeat_s[rows]), free_s)
-        goes = np.flatnonzero(start_s < self._send_until_s)
+        (goes,) = (start_s < self._send_until_s).nonzero()
         return rows[goes], start_s[goes]
 
     def _send(self, states: DeviceStates, rows: Ints, start_s: Floats) -> Transmissions:
         new = states.next_packet_s[rows] <= start_s  # a newer packet cuts the repeats short
         self._begin_frames(states, rows[new], start_s[new])
         states.repeats_left[rows] -= 1
-        states.transmissions[rows] += 1
         device, mode, carries_answer = states.device[rows], states.mode[rows], states.carries_answer[rows]
-        key = transmission_key(device, states.transmissions[rows])
+        states.key[rows] = key = transmission_key(device, states.frame[rows], states.repeats_left[rows])
         airtime_s = self._airtime_s[
             self.network.payload_bytes[device] + self._answer_bytes * carries_answer, mode
         ]
@@ -144,8 +148,8 @@ class Devices:
 
     def _begin_frames(self, states: DeviceStates, rows: Ints, start_s: Floats) -> None:
         network, device = self.network, states.device[rows]
-        generated = np.searchsorted(self._span.time_s, start_s, side="right")
-        newest = np.searchsorted(self._packet_key, device << 32 | generated)
+        generated = self._span.time_s.searchsorted(start_s, side="right")
+        newest = self._packet_key.searchsorted(device << 32 | generated)
         older_s = start_s if self._saturated else states.next_packet_s[rows]
         states.generated_s[rows] = np.where(
             self._packet_device[newest] == device, self._packet_s[newest], older_s
@@ -168,7 +172,7 @@ class Devices:
     ) -> tuple[Ints, Listened]:
         """The devices whose receive windows close in this span, and what those cost."""
         device, start_s, airtime_s = states.device[rows], states.start_s[rows], states.airtime_s[rows]
-        key, power_dbm = transmission_key(device, states.transmissions[rows]), states.tx_power_dbm[rows]
+        key, power_dbm = states.key[rows], states.tx_power_dbm[rows]
         end_s, listen_s = start_s + airtime_s, self._listen_s[states.mode[rows]]
         close_s = end_s + self._windows_s
         replied, reply = replies.find(key)
@@ -177,9 +181,10 @@ class Devices:
                 heard, reply, end_s[replied], listen_s[replied]
             )
             taken = heard.received[reply] & (close_s[replied] < self._span.end_s)
-            states.take(rows[replied[taken]], heard.select(reply[taken]))
-        closed = np.flatnonzero(close_s < self._span.end_s)
-        rows, key, device, start_s, airtime_s = (a[closed] for a in (rows, key, device, start_s, airtime_s))
+            states.take(rows[replied[taken]], heard, reply[taken])
+        (closed,) = (close_s < self._span.end_s).nonzero()
+        rows, key, device = rows[closed], key[closed], device[closed]
+        start_s, airtime_s = start_s[closed], airtime_s[closed]
         states.listening[rows] = False
         hold_s = np.maximum(close_s[closed], start_s + airtime_s / self._cap[device])
         states.free_s[rows] = np.maximum(states.free_s[rows], hold_s[:, None])

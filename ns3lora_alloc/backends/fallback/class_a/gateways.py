@@ -1,11 +1,11 @@
 """Which gateway answers an uplink in which window, and whether the device gets that downlink."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from ns3lora_alloc.arrays import Bools, Floats, Ints
+from ns3lora_alloc.backends.fallback.class_a.bookings import NO_RX1, Bookings, Requests
 from ns3lora_alloc.backends.fallback.class_a.luck import FadedLinks
 from ns3lora_alloc.backends.fallback.class_a.records import Downlinks, Transmissions
 from ns3lora_alloc.backends.fallback.interference import Interference, Signals
@@ -18,43 +18,14 @@ from ns3lora_alloc.radio.regions.region import RX1_DELAY_S, RX2_DELAY_S
 _VICTIMS_PER_BLOCK = 128
 
 
-class Bookings:
-    """When each gateway is taken: by a downlink, or in one sub-band by its duty cycle."""
-
-    def __init__(self) -> None:
-        self._busy: dict[int, list[tuple[float, float]]] = {}
-        self._barred_until_s: dict[tuple[int, int], float] = {}
-
-    def copy(self) -> "Bookings":
-        other = Bookings()
-        other._busy, other._barred_until_s = self._busy.copy(), self._barred_until_s.copy()
-        return other
-
-    def book(self, gateways: list[int], band: int, duty: float, start_s: float, airtime_s: float) -> int:
-        """The first of `gateways` that can send then, or -1."""
-        end_s = start_s + airtime_s
-        for gateway in gateways:
-            if start_s < self._barred_until_s.get((gateway, band), 0.0):
-                continue
-            busy = [span for span in self._busy.get(gateway, ()) if span[1] > start_s - RX2_DELAY_S]
-            if any(from_s < end_s and start_s < to_s for from_s, to_s in busy):
-                continue
-            self._busy[gateway] = [*busy, (start_s, end_s)]
-            if duty < 1:
-                self._barred_until_s[gateway, band] = start_s + airtime_s / duty
-            return gateway
-        return -1
-
-
 class Gateways:
     def __init__(self, network: Network) -> None:
         self._network, region = network, network.region
         self._links = FadedLinks(network, "downlink fading")
         self._rx1_mode, self._rx1_hz = downlink.rx1_modes(region), downlink.rx1_frequencies_hz(network)
+        self._rx1_max_loss_db = downlink.rx1_max_loss_db(region)
         self._rx2_mode = mode_of(region.rx2_sf, region.rx2_bandwidth_hz)
         self._rx1_band = np.array([region.sub_band_of(hz) for hz in self._rx1_hz])
-        self._rx2_band = region.sub_band_of(region.rx2_frequency_hz)
-        self._duty = [band.duty_cycle for band in region.sub_bands]
         command_bytes = np.array([[0], [link_adr.REQUEST_BYTES * link_adr.blocks(network)]])
         self._airtime_s = time_on_air_s(
             MODE_SF, network.receiver.header_bytes + command_bytes, MODE_BANDWIDTH_HZ
@@ -62,11 +33,11 @@ class Gateways:
         self._nothing = Downlinks.none(network.n_channels)
 
     def answer(
-        self, uplinks: Transmissions, rx_dbm: Floats, commands: Commands, bookings: Bookings
+        self, uplinks: Transmissions, rx_dbm: Floats, commands: Commands, guessed: Bools, bookings: Bookings
     ) -> Downlinks:
         """The replies to heard uplinks, which come in order of their end, with `rx_dbm` as in `Uplinks`.
 
-        Each takes the strongest free gateway that decoded it: in RX1, or else in RX2. None is `received` yet.
+        None is `received` yet. `guessed` marks the uplinks for which the devices were told of a reply.
         """
         command = np.full(len(uplinks), -1)
         command[commands.uplink] = np.arange(len(commands))
@@ -75,7 +46,8 @@ class Gateways:
             return self._nothing
         uplinks, command = uplinks.select(rows), command[rows]
         rx2_only = np.append(commands.rx2_only, False)[command]
-        gateway, in_rx2 = self._schedule(uplinks, rx_dbm[rows], command >= 0, rx2_only, bookings)
+        requests = self._requests(uplinks, command >= 0, rx2_only, guessed[rows])
+        gateway, in_rx2 = bookings.serve(requests, rx_dbm[rows])
         sent = np.flatnonzero(gateway >= 0)
         uplinks, command, gateway, in_rx2 = uplinks.select(sent), command[sent], gateway[sent], in_rx2[sent]
         mode = np.where(in_rx2, self._rx2_mode, self._rx1_mode[uplinks.mode])
@@ -100,7 +72,7 @@ class Gateways:
         """Sorted, and `received` where no other gateway's downlink drowns it at the device."""
         downlinks = downlinks.select(np.argsort(downlinks.start_s, kind="stable"))
         received = downlinks.audible.copy()
-        contested = _overlapping(downlinks) if self._network.n_gateways > 1 else []
+        contested = _overlapping(downlinks)
         for first in range(0, len(contested), _VICTIMS_PER_BLOCK):
             victims = contested[first : first + _VICTIMS_PER_BLOCK]
             start_s, end_s = downlinks.start_s, downlinks.end_s
@@ -120,32 +92,22 @@ class Gateways:
     def _power_dbm(self, in_rx2: Bools) -> Floats:
         return np.where(in_rx2, downlink.HIGH_POWER_DBM, downlink.rx1_power_dbm(self._network.region))
 
-    def _schedule(
-        self, uplinks: Transmissions, rx_dbm: Floats, has_command: Bools, rx2_only: Bools, bookings: Bookings
-    ) -> tuple[Ints, Bools]:
-        """Each reply's gateway, or -1, and its window. First come, first served."""
-        row, gateway = np.nonzero(np.isfinite(rx_dbm))
-        ranked = gateway[np.lexsort((-rx_dbm[row, gateway], row))].tolist()
-        edges = np.searchsorted(row, np.arange(len(uplinks) + 1)).tolist()
+    def _requests(
+        self, uplinks: Transmissions, has_command: Bools, rx2_only: Bools, guessed: Bools
+    ) -> Requests:
         size = has_command.astype(int)
-        columns = (
+        return Requests(
+            uplinks.device,
+            uplinks.frame,
+            uplinks.start_s,
             uplinks.end_s,
-            rx2_only,
-            self._rx1_band[uplinks.channel],
+            np.where(rx2_only, NO_RX1, self._rx1_band[uplinks.channel]),
             self._airtime_s[size, self._rx1_mode[uplinks.mode]],
             self._airtime_s[size, self._rx2_mode],
+            has_command,
+            guessed,
+            self._network.best_path_loss_db[uplinks.device] <= self._rx1_max_loss_db[uplinks.mode],
         )
-        chosen, in_rx2, duty, rx2_band = [], [], self._duty, self._rx2_band
-        for (low, high), end_s, skips_rx1, band, rx1_s, rx2_s in zip(
-            pairwise(edges), *(column.tolist() for column in columns), strict=True
-        ):
-            choices = ranked[low:high]
-            sender = -1 if skips_rx1 else bookings.book(choices, band, duty[band], end_s + RX1_DELAY_S, rx1_s)
-            in_rx2.append(sender < 0)
-            if sender < 0:
-                sender = bookings.book(choices, rx2_band, duty[rx2_band], end_s + RX2_DELAY_S, rx2_s)
-            chosen.append(sender)
-        return np.array(chosen), np.array(in_rx2)
 
 
 def _or_zero(column: np.ndarray, rows: Ints) -> np.ndarray:

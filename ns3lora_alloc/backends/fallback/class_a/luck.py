@@ -23,7 +23,7 @@ class Luck:
         for shift, factor in _MIXERS:
             bits ^= bits >> shift
             bits *= factor
-        return ((bits >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+        return ((bits >> np.uint64(12)).astype(np.float64) + 0.5) * 2.0**-52
 
 
 class FadedLinks:

@@ -7,10 +7,12 @@ import numpy as np
 from ns3lora_alloc.arrays import Bools, Floats, Ints
 from ns3lora_alloc.control.columns import Columns
 
+_INTS, _FLOATS, _BOOLS = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, bool)
 
-def transmission_key(device: Ints, number: Ints) -> Ints:
-    """Names a device's `number`th transmission, whenever it turns out to happen."""
-    return device << 32 | number
+
+def transmission_key(device: Ints, frame: Ints, repeats_left: Ints) -> Ints:
+    """Names a transmission, whenever it turns out to happen."""
+    return device << 36 | frame << 4 | repeats_left
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Transmissions(Columns):
 
     @classmethod
     def none(cls) -> "Transmissions":
-        return cls(*(np.zeros(0, kind) for kind in "qqqdddqdq??"))  # type: ignore[arg-type]
+        return cls(_INTS, _INTS, _INTS, _FLOATS, _FLOATS, _FLOATS, _INTS, _FLOATS, _INTS, _BOOLS, _BOOLS)
 
     @property
     def end_s(self) -> Floats:
@@ -60,8 +62,8 @@ class Downlinks(Columns):
 
     @classmethod
     def none(cls, n_channels: int) -> "Downlinks":
-        columns = [np.zeros(0, kind) for kind in "qqqdd?qq???qdq"]
-        return cls(*columns, np.zeros((0, n_channels), bool))  # type: ignore[arg-type, call-arg]
+        signal = _INTS, _INTS, _INTS, _FLOATS, _FLOATS, _BOOLS, _INTS, _INTS, _BOOLS, _BOOLS
+        return cls(*signal, _BOOLS, _INTS, _FLOATS, _INTS, np.zeros((0, n_channels), bool))
 
     @property
     def end_s(self) -> Floats:
@@ -77,6 +79,8 @@ class Lookup:
 
     def find(self, key: Ints) -> tuple[Ints, Ints]:
         """Which of `key` are in the set, and where."""
-        place = np.searchsorted(self._sorted, key)
-        found = np.flatnonzero(self._sorted[place] == key)
+        if not len(self._order):
+            return _INTS, _INTS
+        place = self._sorted.searchsorted(key)
+        (found,) = (self._sorted[place] == key).nonzero()
         return found, self._order[place[found]]

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ns3lora_alloc.arrays import Floats, Ints
+from ns3lora_alloc.arrays import Bools, Floats, Ints
 from ns3lora_alloc.backends.fallback.class_a import spans
+from ns3lora_alloc.backends.fallback.class_a.bookings import Bookings
 from ns3lora_alloc.backends.fallback.class_a.devices import Attempt, Devices
-from ns3lora_alloc.backends.fallback.class_a.gateways import Bookings, Gateways
+from ns3lora_alloc.backends.fallback.class_a.gateways import Gateways
 from ns3lora_alloc.backends.fallback.class_a.ledger import Ledger
 from ns3lora_alloc.backends.fallback.class_a.luck import FadedLinks
 from ns3lora_alloc.backends.fallback.class_a.records import Downlinks, Lookup, Transmissions
@@ -62,35 +63,43 @@ class _ClosedLoop:
         self._gateways, self._ledger = Gateways(network), Ledger(self._tally)
         self._links = FadedLinks(network, "fading")
         self._length = spans.SpanLength(network)
+        self._bin_ends_s = self._tally.bin_ends_s
         self._no_commands = Commands.none(network.n_channels)
         # Carried from span to span: whatever can still touch something that has not ended.
         nothing = np.zeros((network.n_gateways, 0))
         self._on_air = _Receptions(Transmissions.none(), nothing, nothing.astype(np.int8))
         self._on_air_id, self._next_id = np.zeros(0, np.int64), 0
-        self._downlinks, self._bookings = Downlinks.none(network.n_channels), Bookings()
+        self._downlinks = Downlinks.none(network.n_channels)
+        self._bookings = Bookings(network.region, network.n_gateways)
 
     def run(self) -> Tally:
-        job, controller, tally = self._job, self._controller, self._tally
-        now_s, bins_done, bin_ends_s = 0.0, 0, tally.bin_ends_s
+        job, tally, now_s = self._job, self._tally, 0.0
         for packets in spans.traffic(self._network, job.duration_s):
             tally.add_generated(packets.device, packets.time_s)
             while now_s < packets.end_s:
-                end_s = min(now_s + self._length.seconds, packets.end_s)
-                if controller is not None:
-                    controller.review(now_s)
-                    end_s = min(end_s, controller.next_review_s, *bin_ends_s[bins_done:-1][:1])
+                end_s = min(now_s + self._length.seconds, packets.end_s, self._next_stop_s(now_s))
                 if self._advance(spans.part_of(packets, now_s, end_s)):
+                    self._note_targets((self._bin_ends_s > now_s) & (self._bin_ends_s <= end_s))
                     now_s = end_s
                     job.progress(now_s / job.duration_s)
-                if controller is not None and now_s >= bin_ends_s[bins_done] and now_s < job.duration_s:
-                    tally.at_target[bins_done] = controller.at_target(self._devices.settings()).mean()
-                    bins_done += 1
         self._advance(spans.without_packets(now_s, np.inf))
+        self._note_targets(self._bin_ends_s == self._bin_ends_s[-1])
         self._ledger.count(final=True)
         tally.settings = self._devices.settings()
-        if controller is not None:
-            tally.at_target[-1] = controller.at_target(tally.settings).mean()
         return tally
+
+    def _next_stop_s(self, now_s: float) -> float:
+        """Hold the review that is due. Stop for the next, and for the timeline while settings can change."""
+        if (controller := self._controller) is None:
+            return np.inf
+        controller.review(now_s)
+        if not (controller.attended.any() or len(self._downlinks) or self._network.adr_backoff):
+            return controller.next_review_s
+        return float(self._bin_ends_s[self._bin_ends_s > now_s].min(initial=controller.next_review_s))
+
+    def _note_targets(self, bins: Bools) -> None:
+        if self._controller is not None and bins.any():
+            self._tally.at_target[bins] = self._controller.at_target(self._devices.settings()).mean()
 
     def _advance(self, span: Arrivals) -> bool:
         """False if the span took too many passes, and nothing was kept."""
@@ -98,14 +107,15 @@ class _ClosedLoop:
         span_s = min(span.end_s, self._job.duration_s) - span.start_s
         guess = self._downlinks
         for passes in count(1):
-            outcome = self._pass(span, guess)
+            hopeful = passes == 1 and self._length.mostly_acknowledged
+            outcome = self._pass(span, guess, hopeful)
             downlinks = guess
             if len(guess) or len(outcome.replies):
                 downlinks = self._gateways.with_reception(
                     Downlinks.joined([self._downlinks, outcome.replies])
                 )
             work = self._length.work(len(outcome.attempt.transmissions), outcome.attempt.rounds)
-            if downlinks is guess or downlinks.equals(guess):
+            if not hopeful and (downlinks is guess or downlinks.equals(guess)):
                 break
             if self._length.abandons(span_s, passes, work):
                 return False
@@ -114,9 +124,9 @@ class _ClosedLoop:
         self._keep(span, outcome, downlinks)
         return True
 
-    def _pass(self, span: Arrivals, guess: Downlinks) -> _Pass:
+    def _pass(self, span: Arrivals, guess: Downlinks, hopeful: bool) -> _Pass:
         network, carried = self._network, self._on_air
-        attempt = self._devices.attempt(guess)
+        attempt = self._devices.attempt(guess, hopeful)
         new = attempt.transmissions
         gain_db = self._links.gain_db(new.key, new.device, np.arange(network.n_gateways)[:, None])
         uplinks = Transmissions.joined([carried.uplinks, new])
@@ -135,14 +145,16 @@ class _ClosedLoop:
         rows = rows[np.argsort(end_s[rows], kind="stable")]
         heard, heard_dbm = uplinks.select(rows), np.where(decoded, rx_dbm, -np.inf).T[rows]
         bookings = self._bookings.copy()
-        replies = self._gateways.answer(heard, heard_dbm, self._commands(heard, heard_dbm, guess), bookings)
+        guessed, commanded = np.zeros((2, len(heard)), bool)
+        found, reply = Lookup(guess.key).find(heard.key)
+        guessed[found], commanded[found] = True, guess.has_command[reply]
+        commands = self._commands(heard, heard_dbm, commanded)
+        replies = self._gateways.answer(heard, heard_dbm, commands, guessed, bookings)
         return _Pass(attempt, _Receptions(uplinks, rx_dbm, outcome), ended, replies, bookings)
 
-    def _commands(self, heard: Transmissions, rx_dbm: Floats, guess: Downlinks) -> Commands:
+    def _commands(self, heard: Transmissions, rx_dbm: Floats, commanded: Bools) -> Commands:
         if self._controller is None:
             return self._no_commands
-        answered = np.zeros(len(heard), bool)
-        answered[Lookup(guess.key[guess.has_command]).find(heard.key)[0]] = True
         uplinks = Uplinks(
             time_s=heard.end_s,
             device=heard.device,
@@ -155,7 +167,7 @@ class _ClosedLoop:
             answer=heard.carries_answer * int(Answer.ACCEPTED),
             rx_dbm=rx_dbm,
         )
-        return self._controller.rehearse(uplinks, answered)
+        return self._controller.rehearse(uplinks, commanded)
 
     def _keep(self, span: Arrivals, outcome: _Pass, downlinks: Downlinks) -> None:
         attempt, on_air, ended, replies, self._bookings = outcome
@@ -166,6 +178,8 @@ class _ClosedLoop:
         if self._network.traffic == "saturated":
             first = new.generated_s == new.start_s
             self._tally.add_generated(new.device[first], new.start_s[first])
+        if confirmed := np.count_nonzero(self._network.confirmed[new.device]):
+            self._length.mostly_acknowledged = 3 * len(replies) > confirmed
         self._tally.add_downlinks(replies.start_s, replies.has_command)
         uplink_id = np.append(self._on_air_id, self._next_id + np.arange(len(new)))
         self._next_id += len(new)
