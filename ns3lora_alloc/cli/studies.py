@@ -93,7 +93,9 @@ def _print_ranking(study: Study, points: list[dict[str, object]], out: Path) -> 
     if len(points) > _POINTS_SHOWN:
         print(f"These are the last {_POINTS_SHOWN} of {len(points):,} points; {out / 'ranking.csv'} has all.")
     notes = [f"note: {note}" for note in study.about["notes"]]
-    for words in filter(None, [wording.method(study), wording.fairness(study), *notes]):
+    for words in filter(
+        None, [wording.method(study), wording.fairness(study), wording.observed(study), *notes]
+    ):
         print(textwrap.fill(words, 100, subsequent_indent="  ", break_on_hyphens=False))
 
 

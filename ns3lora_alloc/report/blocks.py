@@ -101,5 +101,8 @@ def _svg(figure: Figure) -> str:
     drawn = BytesIO()
     with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        if layout := figure.get_layout_engine():  # saving would otherwise draw everything twice
+            layout.execute(figure)
+            figure.set_layout_engine(None)
         write_figure(figure, drawn, "svg")
     return base64.b64encode(re.sub(rb"'DejaVu Sans', [^;\"]*", _FONTS, drawn.getvalue())).decode()

@@ -39,10 +39,16 @@ def plot_map(result: Result, column: str = "sf") -> Figure:
         c=colours.to_rgba(values),
         **parts.dots(len(devices)),
     )
-    size = float(np.clip(2500 / max(len(gateways), 1), 12, 70))
-    axes.scatter(
-        *(gateways.to_numpy().T / metres), s=size, marker="^", c="white", edgecolors=INK, linewidths=1.1
-    )
+    size = float(np.clip(2500 / max(len(gateways), 1), 10, 60))
+    for colour, edge in (("white", 4.0), (INK, 1.0)):  # a halo sets them off from any devices
+        marks: dict[str, Any] = {
+            "s": size,
+            "marker": "^",
+            "c": "white",
+            "edgecolors": colour,
+            "linewidths": edge * size / 60 + 0.3,
+        }
+        axes.scatter(gateways["x_m"] / metres, gateways["y_m"] / metres, **marks)
     axes.set_aspect("equal", adjustable="datalim")
     bar = figure.colorbar(colours, ax=axes, location="top", aspect=36, pad=0.02)
     bar.set_label(_MAPPED[column], color=INK, fontsize=9)

@@ -17,8 +17,8 @@ from ns3lora_alloc.results.study import METRICS, Study
 
 WIDTH_IN, HEIGHT_IN = 4.0, 3.1
 LABEL_LETTERS = 22
-_LEGEND_LETTERS = 56
-_DEVICES_DRAWN = 20_000
+_LEGEND_LETTERS = 58
+DEVICES_DRAWN = 20_000
 
 
 class NothingToDrawError(InputError):
@@ -36,12 +36,12 @@ def panel(x_label: str = "", y_label: str = "", *, height_in: float = HEIGHT_IN)
 
 def bar_panel(names: list[str], x_label: str) -> tuple[Figure, Axes]:
     """A row for each name, the first on top."""
-    figure, axes = panel(x_label, height_in=max(HEIGHT_IN, 0.9 + 0.24 * len(names)))
+    figure, axes = panel(x_label, height_in=max(HEIGHT_IN, 0.7 + 0.3 * len(names)))
     axes.set_yticks(range(len(names)), [as_text(name, LABEL_LETTERS) for name in names])
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.grid(False, axis="y")
     axes.tick_params(axis="y", length=0)
-    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     return figure, axes
 
 
@@ -52,20 +52,26 @@ def plain_numbers(axis: Axis) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 60 * low else (1,)))
         axis.set_minor_formatter(NullFormatter())
     else:
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value, 9):z,.10g}"))
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(
+        FuncFormatter(lambda value, _: f"{round(value, 9):z,.10g}".replace("-", "\N{MINUS SIGN}"))
+    )
 
 
 def add_legend(figure: Figure, **options: Any) -> None:
     """Above the data, in as many columns as fit. The figure grows for rows past the second."""
-    labels = figure.axes[0].get_legend_handles_labels()[1]
+    handles, labels = figure.axes[0].get_legend_handles_labels()
     if not labels:
         return
     columns = max(1, _LEGEND_LETTERS // (max(map(len, labels)) + 5))
     rows = -(-len(labels) // columns)
+    columns = -(-len(labels) // rows)
+    across = sorted(range(len(labels)), key=lambda index: index % columns)  # matplotlib fills columns first
     figure.set_figheight(figure.get_figheight() + 0.18 * max(0, rows - 2))
     spacing = {"columnspacing": 1.0, "handlelength": 1.4, "handletextpad": 0.4, "borderpad": 0}
     figure.legend(
+        [handles[index] for index in across],
+        [labels[index] for index in across],
         loc="outside upper center",
         ncols=columns,
         frameon=False,
@@ -99,9 +105,9 @@ def drawn_devices(result: Result, columns: list[str]) -> pd.DataFrame:
     devices = result.devices[columns].astype(float).replace([np.inf, -np.inf], np.nan).dropna()
     if devices.empty:
         raise NothingToDrawError(f"no device of this run has {' and '.join(columns)}")
-    return devices.sample(min(len(devices), _DEVICES_DRAWN), random_state=0)
+    return devices.sample(min(len(devices), DEVICES_DRAWN), random_state=0)
 
 
 def dots(count: int) -> dict[str, Any]:
     """Scatter options for this many devices. Many go into one image, which keeps an SVG or PDF light."""
-    return {"s": float(np.clip(16_000 / count, 1.2, 28)), "linewidths": 0, "rasterized": count > 1000}
+    return {"s": float(np.clip(22_000 / count, 1.3, 28)), "linewidths": 0, "rasterized": count > 1000}

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ns3lora_alloc.report.blocks import Bar, Card, Drawer, Page, Section, Table, Tile, View
 from ns3lora_alloc.report.device_plots import plot_distribution, plot_map, plot_model
+from ns3lora_alloc.report.parts import DEVICES_DRAWN
 from ns3lora_alloc.report.style import INK, SF_COLOURS
 from ns3lora_alloc.report.traffic_plots import plot_losses, plot_timeline
 from ns3lora_alloc.report.wording import counted, duration, number
@@ -20,15 +21,13 @@ ENERGY = "From the scenario's currents and battery, which by default count the r
 def run_page(result: Result) -> Page:
     summary, draw = result.summary, Drawer(result, "result")
     over_the_air = summary["apply"] == "air"
-    spread = draw("Delivery per device", "Further right is better.", plot_distribution)
+    sample = f" A random {DEVICES_DRAWN:,} devices are drawn." if len(result.devices) > DEVICES_DRAWN else ""
     sections = [
-        Section(
-            "Map", "Triangles are gateways. Of a large fleet, a random 20,000.", [View(cards=map_cards(draw))]
-        ),
+        Section("Map", f"Triangles are gateways.{sample}", [View(cards=map_cards(draw))]),
         Section(
             "Delivery",
             "Delivered of generated: a packet that was never sent counts as lost.",
-            [View(table=_by_sf(result), cards=[spread, *packet_cards(draw)])],
+            [View(table=_by_sf(result), cards=packet_cards(draw))],
         ),
         Section("Convergence", CONVERGENCE, [View(cards=timeline_cards(draw) if over_the_air else [])]),
         Section("Energy", ENERGY, [View(cards=energy_cards(draw))]),
@@ -71,6 +70,7 @@ def map_cards(draw: Drawer) -> list[Card | None]:
 
 def packet_cards(draw: Drawer) -> list[Card | None]:
     return [
+        draw("Delivery per device", "Further right is better.", plot_distribution),
         draw("Losses by cause and SF", "As seen at the packet's strongest gateway.", plot_losses),
         draw("Model against simulation", "A dot for each device. Few packets widen the cloud.", plot_model),
     ]

@@ -23,12 +23,16 @@ def study_page(study: Study) -> Page:
     about, ranking, draw = study.about, study.ranking(), Drawer(study, "study")
     at_last = rows_at(study, ranking, last_point(study))
     where = describe_point({key: about["grid"][key][-1] for key in varied_keys(study)})
-    example = "From each allocator's first seed" + (f" at {where}" if where else "")
-    example += "; of a large fleet, a random 10,000 devices."
+    at = f" at {where}" if where else ""
+    example = f"From the first seed{at}"
+    sampled = [
+        len(run.devices) for run in study.examples.values() if len(run.devices) < run.summary["devices"]
+    ]
+    example += f", a random {sampled[0]:,} of its devices." if sampled else "."
     any_air = any(result.summary["apply"] == "air" for result in study.examples.values())
     delivery = [
-        draw("Delivery per device", "Further right is better.", plot_distribution),
-        draw("Losses by cause", "Over all seeds.", plot_losses),
+        draw("Delivery per device", f"Further right is better. {example}", plot_distribution),
+        draw("Losses by cause", f"Over all seeds{at}.", plot_losses),
         draw("Model against simulation", "A mark for each run of the study.", plot_model),
     ]
     shares = draw("Spreading factors", "Each step up nearly doubles a packet's energy.", plot_sf_shares)
@@ -36,22 +40,26 @@ def study_page(study: Study) -> Page:
         _failures(study),
         _curves(study, draw),
         _ranking(study, ranking, draw, where),
-        Section("Delivery", example, [View(cards=delivery)]),
+        Section(
+            "Delivery", "Where packets are lost, and how well the model foresaw it.", [View(cards=delivery)]
+        ),
         Section(
             "Convergence",
-            run_page.CONVERGENCE,
+            f"{run_page.CONVERGENCE} {example}",
             [View(cards=run_page.timeline_cards(draw) if any_air else [])],
         ),
-        Section("Energy", run_page.ENERGY, [View(cards=[shares, *run_page.energy_cards(draw)])]),
+        Section(
+            "Energy", f"{run_page.ENERGY} {example}", [View(cards=[shares, *run_page.energy_cards(draw)])]
+        ),
         _examples(study, list(at_last["allocator"]), example),
     ]
     design = {key: about[key] for key in ("allocators", "baseline", "metric", "seeds", "grid") if about[key]}
     return Page(
         "Sweep" if where else "Comparison",
-        wording.headline(study, ranking) + (f" at {where}" if where else ""),
+        wording.headline(study, ranking) + at,
         _facts(study),
         _tiles(study, at_last),
-        about["notes"],
+        list(filter(None, [wording.observed(study), *about["notes"]])),
         sections,
         {"Study": design, "Scenario": about["scenario"]},
         about["versions"],
@@ -106,7 +114,7 @@ def _ranking(study: Study, ranking: pd.DataFrame, draw: Drawer, where: str) -> S
     views = [View(describe_point(point), _ranking_table(study, ranking, point)) for point in points]
     at = f" At {where}." if where else ""
     cards = [
-        draw("Means", f"The intervals hold what the seed does to the network.{at}", plot_ranking),
+        draw("Means", f"Each seed draws another network.{at}", plot_ranking),
         draw("Paired differences", f"An interval clear of zero is a real difference.{at}", plot_differences),
         draw("Delivery against energy", f"Up and left is better.{at}", plot_tradeoff),
     ]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ns3lora_alloc.report import parts
 from ns3lora_alloc.report.style import INK, MUTED, as_text
-from ns3lora_alloc.report.wording import difference_unit, heading
+from ns3lora_alloc.report.wording import difference_unit, heading, number
 from ns3lora_alloc.results.study import Study, check_choice, grid_cells, last_point, rows_at, varied_keys
 
 _UNITS = {"s": "s", "m": "m", "db": "dB", "dbm": "dBm", "hz": "Hz", "bytes": "bytes", "mah": "mAh", "v": "V"}
@@ -122,6 +122,9 @@ def _dot_plot(study: Study, ranking: pd.DataFrame, column: str, metric: str, lab
         axes.errorbar(
             mean, place, xerr=bar, ecolor=INK, **_BARS, **parts.allocator_style(study, row["allocator"])
         )
+        written = number(row[column], metric, sign="+" if column == "difference" else "")
+        above: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
+        axes.annotate(written, (mean, place), color=INK, fontsize=8.5, **above)
     axes.grid(True, axis="y", linestyle=":")
-    axes.margins(x=0.08)
+    axes.margins(x=0.12)
     return figure

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ns3lora_alloc.errors import InputError
+from ns3lora_alloc.files.output import staged_file
 
 INK, MUTED, FAINT = "#1f2933", "#616e7c", "#e4e7eb"
 # Okabe and Ito's colours for colour-blind readers, with their yellow darkened to show on white.
@@ -59,7 +60,8 @@ def save_figure(figure: Figure, path: str | Path) -> None:
     kind = Path(path).suffix.lower().removeprefix(".")
     if kind not in _UNDATED:
         raise InputError(f"{path}: a figure's name must end in .png, .pdf or .svg")
-    write_figure(figure, Path(path), kind)
+    with staged_file(Path(path)) as staging:
+        write_figure(figure, staging, kind)
 
 
 def write_figure(figure: Figure, target: Path | IO[bytes], kind: str) -> None:

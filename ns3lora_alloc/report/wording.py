@@ -97,6 +97,15 @@ def method(study: Study) -> str:
     )
 
 
+def observed(study: Study) -> str | None:
+    """For a network that came from a server's log."""
+    seen = study.runs.get("observed_pdr", pd.Series()).dropna()
+    if seen.empty:
+        return None
+    share = number(seen.iloc[-1], "pdr")
+    return f"The real network delivered {share}%, with the settings that the allocator `current` keeps."
+
+
 def fairness(study: Study) -> str | None:
     """What a reader must know before comparing runs over the air with others."""
     air = air_runs(study.runs)
@@ -131,7 +140,7 @@ def headline(study: Study, ranking: pd.DataFrame) -> str:
         return f"{best['allocator']}: {label} {value}"
     runner_up = ranked[1]["allocator"]
     against = rows_at(study, study.ranking(baseline=runner_up), last_point(study))
-    lead = against.set_index("allocator").loc[best["allocator"]]
-    if ranked[1]["rank"] == 1 or abs(lead["difference"]) <= lead["difference_ci95"]:
+    lead, half_width = against[["difference", "difference_ci95"]].iloc[0]
+    if ranked[1]["rank"] == 1 or pd.isna(lead) or abs(lead) <= half_width:
         return f"{best['allocator']} and {runner_up} are too close to call: {label} {value}"
-    return f"{best['allocator']} leads{' on one seed' if best['seeds'] == 1 else ''}: {label} {value}"
+    return f"{best['allocator']} leads{' on one seed' if pd.isna(half_width) else ''}: {label} {value}"

@@ -1,7 +1,7 @@
 """A Result as a folder of files."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +25,7 @@ def check_result_folder(directory: Path, scenario: Mapping[str, Any] | None) -> 
     refuse_overwriting(inputs, [directory / name for name in _RUN_FILES])
 
 
-def save_result(result: Result, directory: Path, write_more: Callable[[Path], None] | None = None) -> None:
-    """`write_more` may add files, such as the report, which then appear together with the rest."""
+def save_result(result: Result, directory: Path) -> None:
     check_result_folder(directory, result.summary.get("scenario"))
     with staged_directory(directory, stale=_RUN_FILES) as staging:
         summary = json.dumps(result.summary, indent=2, allow_nan=False, ensure_ascii=False)
@@ -34,8 +33,6 @@ def save_result(result: Result, directory: Path, write_more: Callable[[Path], No
         for name in _TABLES:
             if (table := getattr(result, name)) is not None:
                 write_csv(table, staging / f"{name}.csv")
-        if write_more is not None:
-            write_more(staging)
 
 
 def load_result(directory: str | Path) -> Result:

@@ -10,13 +10,17 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from ns3lora_alloc.allocators.registry import is_file_reference
 from ns3lora_alloc.errors import InputError, did_you_mean
-from ns3lora_alloc.files.scenario_file import bundled_scenarios, load_scenario, path_beside, read_toml
+from ns3lora_alloc.files.scenario_file import (
+    bundled_scenarios,
+    load_scenario,
+    path_beside,
+    read_toml,
+    strategy_beside,
+)
 from ns3lora_alloc.network.scenario import Scenario
 from ns3lora_alloc.network.section import Section, validated
 from ns3lora_alloc.results.study import METRICS, check_choice
-from ns3lora_alloc.study.saved_allocation import is_saved_allocation
 
 MAX_RUNS = 200_000
 RUN_KEYS = ("backend", "apply")  # they may vary like a scenario's keys
@@ -138,12 +142,7 @@ def _scenario(named: Scenario | str | Path, file: Path | None, changes: Mapping[
 
 
 def _allocator_beside(file: Path | None, allocator: Any) -> Any:
-    if file is None or not isinstance(allocator, str):
-        return allocator
-    if is_file_reference(allocator) and not allocator.endswith(".py"):
-        path, _, function = allocator.rpartition(":")
-        return f"{path_beside(file, path)}:{function}"
-    return str(path_beside(file, allocator)) if is_saved_allocation(allocator) else allocator
+    return strategy_beside(file, allocator) if file and isinstance(allocator, str) else allocator
 
 
 def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -3,11 +3,13 @@
 import importlib.abc
 import importlib.util
 import inspect
+import marshal
 import pickle
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec
+from io import BytesIO
 from pathlib import Path
 from types import CodeType
 from typing import Any, NamedTuple
@@ -33,7 +35,7 @@ def wrap(strategy: Strategy) -> Parcel:
     try:
         for module in added:
             cloudpickle.register_pickle_by_value(module)
-        pickled = cloudpickle.dumps(strategy)
+        pickled = _pickled(strategy)
         fingerprint = Fingerprint(strategy)
     except (pickle.PicklingError, TypeError, ValueError, RecursionError) as error:
         raise InputError(
@@ -62,6 +64,19 @@ def unwrapped(parcel: Parcel) -> Iterator[Strategy]:
         sys.meta_path.remove(finder)
         for name in parcel.sources:
             sys.modules.pop(name, None)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):  # cloudpickle would drop its file's name, which tracebacks need
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+
+def _pickled(value: object) -> bytes:
+    content = BytesIO()
+    _Pickler(content).dump(value)
+    return content.getvalue()
 
 
 def _is_users(module: Any) -> bool:

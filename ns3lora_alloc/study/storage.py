@@ -17,6 +17,8 @@ from ns3lora_alloc.study.store import RunStore
 
 FORMAT_VERSION = 1
 _TEXT_COLUMNS = ("allocator", "backend", "apply", "error", "key")
+_REPORTED_FILES = ["study.json", "runs.csv"]
+_NUMBERS = (int, float, type(None))
 
 
 def runs_table(
@@ -32,7 +34,8 @@ def runs_table(
         cells = grid_cells(values)
         table[key] = [cells[values.index(value)] for value in plan[key]]
     figures = pd.DataFrame([_figures(summaries.get(key, {})) for key in plan["key"]], plan.index)
-    figures = figures.reindex(columns=list(dict.fromkeys(["backend", "apply", *figures, *METRICS])))
+    names = dict.fromkeys(["backend", "apply", *figures, *METRICS])
+    figures = figures.reindex(columns=sorted(names, key=lambda name: name.startswith("timing_")))
     if "apply" in grid:  # what was asked for; a policy runs over the air whatever that is
         figures = figures.rename(columns={"apply": "applied"})
     figures = figures.drop(columns=[column for column in table if column in figures])
@@ -41,7 +44,7 @@ def runs_table(
 
 
 def _figures(summary: Mapping[str, Any]) -> dict[str, Any]:
-    single = {key: value for key, value in summary.items() if not isinstance(value, dict | list)}
+    single = {key: value for key, value in summary.items() if key in _TEXT_COLUMNS or type(value) in _NUMBERS}
     single.pop("format_version", None)
     lost = {f"lost_{cause}": sum(by_sf.values()) for cause, by_sf in summary.get("losses", {}).items()}
     return single | lost | {f"timing_{step}_s": took for step, took in summary.get("timing_s", {}).items()}
@@ -85,21 +88,25 @@ def check_study_folder(folder: Path) -> None:
 
 
 def save_study(study: Study, folder: Path) -> None:
+    report = folder / "report.html"
     with staged_directory(folder) as staging:
         about = json.dumps(study.about, indent=2, ensure_ascii=False)
         (staging / "study.json").write_text(about + "\n", "utf-8")
-        write_csv(study.runs, staging / "runs.csv")
+        write_csv(_with_whole_counts(study.runs), staging / "runs.csv")
         write_csv(study.ranking(), staging / "ranking.csv")
-        if not _report_is_current(folder, staging):
-            from ns3lora_alloc.report.page import save_report  # matplotlib is slow to import
+        same, _, _ = filecmp.cmpfiles(folder, staging, _REPORTED_FILES, shallow=False)
+        if same != _REPORTED_FILES:  # first, so that no kill leaves an old report beside new tables
+            report.unlink(missing_ok=True)
+    if not report.exists():
+        from ns3lora_alloc.report.page import save_report  # matplotlib is slow to import
 
-            save_report(study, staging / "report.html")
-            (folder / "report.html").unlink(missing_ok=True)  # so that no kill leaves it beside newer tables
+        save_report(study, report)
 
 
-def _report_is_current(folder: Path, staging: Path) -> bool:
-    _, changed, absent = filecmp.cmpfiles(folder, staging, ["study.json", "runs.csv"], shallow=False)
-    return (folder / "report.html").is_file() and not changed and not absent
+def _with_whole_counts(runs: pd.DataFrame) -> pd.DataFrame:
+    """A failed run's gaps turn a column of counts into floats."""
+    with_gaps = [name for name in runs.select_dtypes(float) if runs[name].hasnans]
+    return runs.astype({name: "Int64" for name in with_gaps if not (runs[name] % 1).any()})
 
 
 def load_study(directory: str | Path) -> Study:
@@ -109,16 +116,13 @@ def load_study(directory: str | Path) -> Study:
         about = json.loads((folder / "study.json").read_bytes())
         check_format_version(about, folder / "study.json", FORMAT_VERSION)
         texts = _text_columns(about["grid"])
-        runs = pd.read_csv(
-            folder / "runs.csv",
-            dtype=dict.fromkeys(texts, str),
-            keep_default_na=False,
-            na_values=[""],
-            float_precision="round_trip",
-        )
-        for name in set(texts) & set(runs):
-            runs[name] = runs[name].map(unguard, na_action="ignore")
-        runs = _typed(runs, about["grid"])
+        cells = pd.read_csv(folder / "runs.csv", dtype=object, keep_default_na=False, na_values=[""])
+        # JSON's reader gives each number back exactly, and whole ones whole.
+        read = {
+            name: cells[name].map(unguard if name in texts else json.loads, na_action="ignore")
+            for name in cells
+        }
+        runs = _typed(pd.DataFrame(read), about["grid"])
         return Study(about, runs, examples(about, runs, RunStore(folder)))
     except InputError:
         raise

@@ -67,7 +67,7 @@ class RunStore:
             )
             return Result(
                 summary,
-                pd.DataFrame(devices, dtype=float),
+                pd.DataFrame(devices, dtype=float).astype({"sf": int}),
                 pd.DataFrame(gateways).astype({"x_m": float, "y_m": float}),
                 pd.DataFrame(timeline, dtype=float),
             )

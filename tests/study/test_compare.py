@@ -1,0 +1,155 @@
+import re
+import socket
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ns3lora_alloc as lora
+from ns3lora_alloc.report import wording
+from ns3lora_alloc.results.study import METRICS
+from ns3lora_alloc.study import cluster
+from ns3lora_alloc.study.definition import bundled_studies, define
+from ns3lora_alloc.study.entrants import Entrants
+from tests.study.support import SMALL, edit
+
+pytestmark = pytest.mark.usefixtures("in_process")
+
+
+def study_of(**pdr_by_seed):
+    rows = [(name, seed, pdr) for name, values in pdr_by_seed.items() for seed, pdr in enumerate(values)]
+    runs = pd.DataFrame(rows, columns=["allocator", "seed", "pdr"])
+    runs = runs.assign(**dict.fromkeys(METRICS, runs["pdr"]), error=None)
+    names = list(pdr_by_seed)
+    return lora.Study({"allocators": names, "baseline": names[0], "metric": "pdr", "grid": {}}, runs, {})
+
+
+def test_intervals_are_students_and_differences_are_paired():
+    old, new = [0.60, 0.70, 0.80, 0.75], [0.62, 0.73, 0.81, 0.77]
+    best, baseline = study_of(old=old, new=new).ranking().to_dict("records")
+    assert (best["allocator"], best["rank"], baseline["rank"]) == ("new", 1, 2)
+    for column, test in (("pdr", stats.ttest_1samp(new, 0)), ("difference", stats.ttest_rel(new, old))):
+        interval = best[column] + np.array([-1, 1]) * best[f"{column}_ci95"]
+        assert interval == pytest.approx(test.confidence_interval(0.95))
+
+
+def test_a_failed_seed_drops_its_pair():
+    best = study_of(old=[0.1, np.nan, 0.3], new=[0.2, 0.9, 0.4]).ranking().iloc[0]
+    assert (best["pdr"], best["difference"]) == pytest.approx((0.5, 0.1))
+
+
+def test_less_energy_ranks_first():
+    assert study_of(a=[0.9], b=[0.1]).ranking("energy_j")["allocator"].tolist() == ["b", "a"]
+
+
+@pytest.mark.parametrize(
+    ("new", "words"), [([0.61, 0.71, 0.81], "new leads"), ([0.7, 0.65, 0.81], "new and old are too close")]
+)
+def test_the_headline_claims_only_a_lead_that_the_seeds_support(new, words):
+    study = study_of(old=[0.6, 0.7, 0.8], new=new)
+    assert wording.headline(study, study.ranking()).startswith(words)
+
+
+def test_each_row_is_the_single_run_on_the_same_traffic():
+    scenario = lora.Scenario(**SMALL, seed=7)
+    runs = lora.compare(scenario, ["min-sf", "random"], seeds=2).runs.set_index(["allocator", "seed"])
+    assert runs["generated"]["min-sf"].tolist() == runs["generated"]["random"].tolist()
+    alone = lora.run(scenario.updated({"seed": 8}), "random").summary
+    assert runs.loc[("random", 8), ["pdr", "model_pdr"]].tolist() == [alone["pdr"], alone["model_pdr"]]
+
+
+@pytest.mark.parametrize(
+    ("warmup_s", "words"), [(0, "totals include the convergence"), (60, "rest of the convergence of adr-ns3")]
+)
+def test_the_ranking_says_what_ran_over_the_air(cli, project, tmp_path, warmup_s, words):
+    changes = "--set", "devices.count=300", "--set", f"warmup_s={warmup_s}", "--seeds", 2
+    out = "--out", tmp_path / "out"
+    finished = cli(
+        "compare", project.with_name("town.toml"), "--allocators", "min-sf,adr-ns3", *changes, *out
+    )
+    assert finished.status == 0
+    assert re.search(r"2 +adr-ns3 \* +0\.\d+ ± 0\.\d+ +-0\.\d+ ± ", finished.out)
+    assert words in " ".join(finished.out.split())
+    assert finished.out.endswith(f"{tmp_path}/out/report.html\n")
+
+
+def test_a_start_from_a_users_file_travels_too(project):
+    edit(project, "[grid]", 'apply = "air"\n[grid]\ndevices.start = ["mine.py:mine"]\nduration_s = [1]')
+    edit(project, "seeds = 4", "seeds = 1")
+    definition = define(project)
+    scenario = definition.scenario_at(next(definition.points()))
+    entry = Entrants(["min-sf"]).entries(scenario, "fallback", "air")["min-sf"]
+    project.with_name("mine.py").unlink()
+    assert entry.run({}).devices["sf"].max() <= 10  # without it, they would start at SF12
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("seeds = 4", "seed = 4", "did you mean 'seeds'"),
+        ("seeds = 4", "seeds = 0", "seeds: should be greater"),
+        ("seeds = 4", "seeds = 4000000", "over the limit"),
+        ("seeds = 4", 'baseline = "minsf"', "did you mean 'min-sf'"),
+        ("seeds = 4", 'metric = "pdr_5"', "did you mean 'pdr_p5'"),
+        ("seeds = 4", 'backend = ["fallback", "ns4"]', "ns4"),
+        ("town.toml", "nowhere.toml", "nowhere.toml: no such file"),
+        ('"min-sf"', '"minsf"', "did you mean 'min-sf'"),
+        ('"min-sf"', '"min-sf", "min-sf"', "listed twice"),
+        ("devices.count", "devices.cuont", "did you mean 'count'"),
+        ("devices.count", "seed", "give `seeds`"),
+        ("devices.count", "gateways.count", "does nothing"),
+        ("devices.count", "allocator.margin", "did you mean 'margin_db'"),
+        ("devices.count", "allocator.minsf.margin_db", "did you mean 'min-sf'"),
+        ("[40, 80]", "40", "should be a list"),
+        ("[40, 80]", "[40, 40]", "twice"),
+        ("[40, 80]", "[40, -1]", "at devices.count = -1"),
+        ("devices.count = [40, 80]", "duration_s = [1e9]", "over the limit"),  # found only by the runs
+    ],
+)
+def test_bad_input_is_named_and_leaves_nothing(cli, project, tmp_path, old, new, words):
+    edit(project, old, new)
+    edit(project.with_name("mine.py"), "0.15", "0")
+    finished = cli("sweep", project, "--out", tmp_path / "new" / "out")
+    assert finished.status == 2
+    assert words in finished.err.splitlines()[-1]
+    assert not (tmp_path / "new").exists()
+
+
+def test_a_scenario_is_not_taken_for_a_study(cli, project, tmp_path):
+    finished = cli("sweep", project.with_name("town.toml"), "--out", tmp_path / "out")
+    assert finished.status == 2 and "it is a scenario" in finished.err
+
+
+def test_an_absent_scheduler_is_bad_input(cli, project, tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "_CONNECT_TIMEOUT_S", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        finished = cli("sweep", project, "--cluster", address, "--out", tmp_path / "out")
+    assert finished.status == 2 and f"no Dask scheduler answered at {address}" in finished.err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("name", bundled_studies())
+def test_bundled_studies_are_valid_at_every_point(name):
+    definition = define(name)
+    entrants = Entrants(definition.allocators)
+    entries = [
+        entrants.entries(definition.scenario_at(point), "fallback", "direct") for point in definition.points()
+    ]
+    assert len({entry.digest for each in entries for entry in each.values()}) > len(entrants.names)
+
+
+def test_init_writes_the_defaults_and_overwrites_nothing(cli, tmp_path):
+    file = tmp_path / "first.toml"
+    assert cli("init", file).status == 0
+    assert lora.load_scenario(file).updated({"allocator": {}}) == lora.Scenario()
+    every_line = re.sub(r"^# (?!file)(\w+ = )", r"\1", file.read_text(), flags=re.MULTILINE)
+    assert lora.Scenario(**tomllib.loads(every_line)).devices.start == "min-sf"
+
+    file.write_text("mine")
+    assert cli("init", file).status == 2
+    assert file.read_text() == "mine"
