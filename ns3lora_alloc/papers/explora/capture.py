@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from ns3lora_alloc.papers.explora.plots import der_figure, der_panels
 _EVEN = np.full(6, 1 / 6)
 _WITH_INTER_SF = {"receiver.inter_sf_threshold_db": model.REJECTION_DB}
 # Without its header, so that the frames are as long as the paper's.
-_NS3_RECEIVER = {"receiver.preset": "ns3", "receiver.header_bytes": 0}
+_NS3_RECEIVER: dict[str, Any] = {"receiver.preset": "ns3", "receiver.header_bytes": 0}
 
 
 def _device_counts(bench: Bench) -> list[int]:
@@ -96,7 +97,7 @@ def fig3c_gateways(bench: Bench) -> Iterator[Claim]:
 def models_and_packets(bench: Bench) -> Iterator[Claim]:
     totals = bench.size([100, 500, 1000, 2000, 3000, 4000], [100, *range(250, 4001, 250)])
     counts = _by_sf(totals, model.equal_load_shares())
-    receivers = {
+    receivers: dict[str, tuple[dict[str, Any], Floats]] = {
         "Aloha (4)": (setups.NO_CAPTURE, _aloha(counts)),
         "inter-SF (8)": (setups.NO_CAPTURE | _WITH_INTER_SF, _inter_sf(counts)),
         "capture (13)": ({}, _capture(counts)),
