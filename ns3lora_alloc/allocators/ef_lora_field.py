@@ -17,7 +17,7 @@ class Field:
         self._kernel = kernel
         # (sf, source's sf, source's level, level)
         self._rows = sliding_window_view(kernel[..., ::-1].copy(), self._n_levels, axis=2)[:, :, ::-1]
-        self._touches = [np.flatnonzero(column) for column in kernel.any(axis=2).T]
+        self._touches = [np.flatnonzero(kernel[:, source].any(axis=1)) for source in range(6)]
         self.values = np.zeros((n_channels, 6, n_gateways, self._n_levels))
 
     def fill(self, channel: Ints, sf: Ints, gateway: Ints, level: Ints, weight: Floats) -> None:

@@ -88,6 +88,7 @@ def free_demodulator_probability(busy: ArrayLike, demodulators: int = DEMODULATO
     """Theta of (12), when the number of busy demodulators is Poisson with mean `busy`.
 
     As printed, (12) omits the case of none busy, and its prefactor would block nearly every packet.
+    A blocked packet holds no demodulator, so under heavy load this blocks more than a gateway does.
     """
     return pdtr(demodulators - 1, busy)
 

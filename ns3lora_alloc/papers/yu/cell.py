@@ -37,10 +37,10 @@ def fig2_zones(bench: Bench) -> Iterator[Claim]:
                 label=f"{hz // 1000} kHz",
             )
         axes.set(xlabel="distance (km)", ylabel="SF", title=_title(2, name), xlim=(0, edge_km))
-        ring, width = np.nonzero(shares)
+        ring, used = np.nonzero(shares)
         zones = {"share": shares, "from_km": inner_km, "to_km": outer_km}
-        columns = {"environment": name, "sf": 7 + ring, "bandwidth_hz": BANDWIDTHS_HZ[width]}
-        tables.append(pd.DataFrame(columns | {key: values[ring, width] for key, values in zones.items()}))
+        columns = {"environment": name, "sf": 7 + ring, "bandwidth_hz": BANDWIDTHS_HZ[used]}
+        tables.append(pd.DataFrame(columns | {key: values[ring, used] for key, values in zones.items()}))
     panels[0].legend(frameon=False)
     bench.figure("fig2-zones", figure, pd.concat(tables))
 
@@ -85,7 +85,7 @@ def outage_values(bench: Bench) -> Iterator[Claim]:
         "yu-shares",
         "only SF7 widens, never to 500 kHz",
         shares[0],
-        [shares[0, 0] < 1 and np.all(shares[1:, 0] == 1), not shares[:, 2].any()],
+        [np.flatnonzero(shares[:, 0] < 1).tolist() == [0], not shares[:, 2].any()],
         "each statement, on a grid of 0.05",
         "SF7's shares at 125, 250 and 500 kHz. 500 kHz gains little: forbidding it, as EU868 does, gives "
         f"shares of {listed(regional[0])} and an outage of {yu.mean_outage(regional):.5f}, "
