@@ -16,22 +16,19 @@ from ns3lora_alloc.network.allocation import Allocation, resolve
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.settings import Settings
 
-# Standard deviations of the link estimates that are added to the margin. A misjudged link loses every packet
-# of one device, which costs the mean little and the worst devices everything.
-_ERRORS_OF_MARGIN = {False: 1.0, True: 2.0}
-
 
 def _start(network: Network) -> Settings:
     return network.current or resolve(network, Allocation(sf=network.min_sf()))
 
 
-def _register(name: str, description: str, objective_for: Callable[[Network], Objective]) -> None:
+def _register(
+    name: str, description: str, objective_for: Callable[[Network], Objective], usual_margin_db: float = 1.0
+) -> None:
     def allocate(
         network: Network,
         rng: np.random.Generator,
         *,
-        margin_db: MarginDb = 1.0,
-        channels: bool = True,
+        margin_db: MarginDb = usual_margin_db,
         min_channels: Annotated[int, Field(ge=1)] | None = None,
         min_lifetime_days: Annotated[float, Field(ge=0)] = 0.0,
         max_changes: Annotated[int, Field(ge=0)] | None = None,
@@ -39,8 +36,8 @@ def _register(name: str, description: str, objective_for: Callable[[Network], Ob
     ) -> Allocation:
         objective, start = objective_for(network), _start(network)
         rules = Rules(
-            margin_db=margin_db + _ERRORS_OF_MARGIN[objective.aims_at_the_worst] * network.link_error_db,
-            choose_channels=channels,
+            margin_db=margin_db + network.link_error_db,
+            choose_channels=not network.keep_channels,
             min_channels=min_channels,
             min_lifetime_days=min_lifetime_days,
             caps_duty_cycle=objective.figure == "throughput" and network.traffic == "saturated",
@@ -74,4 +71,5 @@ _register(
     "joint-energy",
     "SF, power and channels together, for the worst devices' bits per joule.",
     lambda network: WorstDevices(network, "bits-per-joule"),
+    usual_margin_db=0.0,  # for the weakest links a spare dB means a slower SF, at nearly twice the energy
 )

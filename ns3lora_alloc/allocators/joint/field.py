@@ -62,6 +62,8 @@ class Field:
         self._traffic = np.zeros((n_channels + 1, network.n_gateways * self._n_cells))
         self._stakes = np.zeros((n_channels, network.n_gateways * self._n_cells))
 
+        self.backup_factor = np.ones(n_devices, np.float32)  # corrects the worth of its further gateways
+
         # What each device has put into those two, so that it can be taken out again.
         hearing = min(_HEARING, network.n_gateways)
         self._mode = np.zeros(n_devices, np.int64)
@@ -145,7 +147,8 @@ class Field:
         survival *= self._free[first_cell // self._n_cells]
         heard = np.empty_like(survival)
         heard[:] = levels.chance_above(rx_dbm - levels.sensitivity_dbm[mode])
-        heard[:, 1:] *= self._backup.take((first_cell + cell)[1:], axis=1)
+        backup = self._backup.take((first_cell + cell)[1:], axis=1)
+        heard[:, 1:] *= np.minimum(backup * self.backup_factor[devices], 1)
         return heard, survival, cell
 
     def assess(self, devices: Ints) -> tuple[Array, Array]:

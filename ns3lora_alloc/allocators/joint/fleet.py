@@ -16,7 +16,7 @@ from ns3lora_alloc.network.pacing import SATURATED_JITTER
 from ns3lora_alloc.network.settings import Settings
 
 STANDING = -1  # the option of keeping the settings that a device started with
-_CORRECTION = 0.1
+_SHRINK = 0.02
 _MODES = np.arange(6)[:, None]
 
 
@@ -43,7 +43,6 @@ class Fleet:
         self._energy_j = transmission_j(network, self.settings)
         self._standing_hz = transmissions_hz(network, choices.start)
         self._standing_j = transmission_j(network, choices.start)
-        self._correction = np.ones(network.n_devices, np.float32)
         self.figure = np.zeros(network.n_devices)
         self.reassess(self.everyone)
 
@@ -72,24 +71,25 @@ class Fleet:
         """Update these devices' figures, and with them the price of disturbing them."""
         failure, slope = self._field.assess(devices)
         per_success = self._objective.per_success(devices, self.sent_hz[devices], self._energy_j[devices])
-        self.figure[devices] = figure = per_success * self._success(devices, failure)
-        per_failure = per_success * self._correction[devices]
-        self._field.stake(devices, slope * (self._objective.slope(devices, figure) * per_failure))
+        self.figure[devices] = figure = per_success * _success(failure)
+        self._field.stake(devices, slope * (self._objective.slope(devices, figure) * per_success))
         self._field.update_prices()
 
     def calibrate(self) -> None:
-        """Scale each device's estimated success to what the full model gives it now."""
+        """Scale the worth of each device's further gateways, so that its success is the full model's."""
         once = replace(self._network, confirmed=np.zeros(self._network.n_devices, bool))
         prediction = predict_delivery(once, self.settings)
         delivered = ratio(prediction.pdr * prediction.generated_hz, prediction.sent_hz) * once.nb_trans
         success = 1 - (1 - delivered.clip(0, 1)) ** (1 / once.nb_trans)
-        estimate = 1 - self._field.assess(self.everyone)[0]
-        # The factor also applies to settings that it was not measured on, so it is kept small.
-        correction = np.nan_to_num(ratio(success, estimate), nan=1)
-        self._correction = correction.clip(1 - _CORRECTION, 1 + _CORRECTION).astype(np.float32)
-
-    def _success(self, devices: Ints, failure: Array) -> Array:
-        return np.maximum(1 - failure, 1e-6) * self._correction[devices]
+        factor = self._field.backup_factor[: self._network.n_devices]
+        factor[:] = 0
+        nearest_only = 1 - self._field.assess(self.everyone)[0]
+        factor[:] = 1
+        added = 1 - self._field.assess(self.everyone)[0] - nearest_only
+        # Shrunk towards 1 where further gateways add too little to tell.
+        factor[:] = np.nan_to_num(1 + (success - nearest_only - added) / (added + _SHRINK), nan=1).clip(
+            0.3, 3
+        )
 
     def offers(self, devices: Ints) -> Offers:
         """For the grid of choices."""
@@ -101,7 +101,7 @@ class Fleet:
             "cd,cpmd->pmd" if choices.channel_sets is None else "cs,cpmd->spmd",
             *self._field.shares(masks, np.full(len(masks), 125_000)),
         )
-        success = self._success(devices, failure)
+        success = _success(failure)
         sent_hz, energy_j = choices.sent_hz[..., devices], choices.energy_j[..., devices]
         if choices.rules.caps_duty_cycle:
             sent_hz = np.minimum(sent_hz, self._objective.best_rate_hz(devices, success, price))
@@ -121,12 +121,16 @@ class Fleet:
         failure, price = _over_channels(
             quote, "cd,cd->d", *self._field.shares(start.channel_mask, start.bandwidth_hz)
         )
-        success = self._success(devices, failure)
+        success = _success(failure)
         return self._offer(devices, success, price, self._standing_hz[devices], self._standing_j[devices])
 
     def _offer(self, devices: Ints, success: Array, price: Array, sent_hz: Array, energy_j: Array) -> Offers:
         figure = success * self._objective.per_success(devices, sent_hz, energy_j)
         return Offers(self._objective.utility(devices, figure) - sent_hz * price, sent_hz * price, sent_hz)
+
+
+def _success(failure: Array) -> Array:
+    return np.maximum(1 - failure, 1e-6)
 
 
 def _over_channels(quote: Quote, subscripts: str, sends_on: Floats, felt_on: Floats) -> tuple[Array, Array]:

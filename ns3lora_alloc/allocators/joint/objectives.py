@@ -12,7 +12,8 @@ Figure = Literal["delivery", "throughput", "bits-per-joule"]
 
 _TINY = 1e-12
 _SOFT, _SHARP = 0.3, 0.02
-_TAIL = 0.005
+_TAIL = 0.01
+_FOR_ALL = 0.001  # every device's gain counts a little, so that the well-off waste nothing
 
 
 class Objective:
@@ -51,7 +52,8 @@ class Objective:
         """Told every device's figure from time to time, as `progress` goes from 0 to 1."""
 
     def best_rate_hz(self, devices: Ints, success: Array, price: Array) -> Array:
-        raise NotImplementedError
+        """The rate beyond which sending more is not worth its `price`."""
+        return np.full_like(price, np.inf)
 
 
 class WorstDevices(Objective):
@@ -70,8 +72,7 @@ class WorstDevices(Objective):
         self._softness, self._floor = 1.0, self._priority
 
     def aim(self, figure: Floats, progress: float) -> None:
-        sharp = _SHARP
-        self._softness = _SOFT * (sharp / _SOFT) ** progress
+        self._softness = _SOFT * (_SHARP / _SOFT) ** progress
         helped = (figure / self._priority)[self._network.reachable & (figure > 1e-5 * figure.max())]
         self._floor = self._priority * np.float32(np.quantile(helped, _TAIL) if len(helped) else 1.0)
 
@@ -94,6 +95,3 @@ class WorstDevices(Objective):
         power = self._softness / (1 + self._softness)
         tail_hz = np.minimum(unlimited_hz, at_floor_hz ** (1 - power) * unlimited_hz**power)
         return np.maximum(tail_hz, _FOR_ALL * unlimited_hz)
-
-
-_FOR_ALL = 0.001  # every device's gain counts a little, so that the well-off waste nothing

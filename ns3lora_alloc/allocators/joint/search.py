@@ -12,12 +12,12 @@ from ns3lora_alloc.network.settings import Settings
 
 _ROUNDS = 16
 _ROUNDS_FOR_THE_WORST = 30
-_BATCHES = 30
-_LANE_SHARE = 0.01
+_BATCHES = 30  # a round offers every device one move
+_LANE_SHARE = 0.01  # of a gateway's devices may enter one SF7 lane at once, and half as many per SF above
 _REASSESSED = 2000  # after each batch, since a soft minimum's prices go stale quickly
 _HOT, _COLD = 0.03, 0.003
 _CLOSING = 0.2  # the last share of the rounds, in which only gains count
-_CALIBRATIONS = (0.4, 0.6, 0.8)
+_CALIBRATIONS = (0.3, 0.5, 0.7, 0.8, 0.9)  # as shares of the rounds
 
 
 class Search:
@@ -40,7 +40,11 @@ class Search:
         rounds = _ROUNDS_FOR_THE_WORST if worst else _ROUNDS
         n_batches = int(np.clip(len(movable) // 10, min(len(movable), 4), _BATCHES))
         for index in range(rounds):
-            if worst and any(index == int(share * rounds) for share in _CALIBRATIONS):
+            if (
+                worst
+                and self._network.n_gateways > 1
+                and any(index == int(share * rounds) for share in _CALIBRATIONS)
+            ):
                 fleet.calibrate()
                 fleet.reassess(fleet.everyone)
             progress = min(index / (rounds - 1) / (1 - _CLOSING), 1)

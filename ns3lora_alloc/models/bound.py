@@ -1,0 +1,168 @@
+"""An upper bound on the delivery that any allocation at 125 kHz can reach under the per-device model.
+
+docs/joint.md derives it.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import logsumexp, softmax
+
+from ns3lora_alloc.arrays import Bools, Floats, Ints, ratio
+from ns3lora_alloc.models.per_device.collisions import vulnerable_window_s
+from ns3lora_alloc.models.per_device.fading import chance_above
+from ns3lora_alloc.models.per_device.queueing import device_sent_share, erlang_b
+from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.radio.airtime import SPREADING_FACTORS
+
+_N_SFS = len(SPREADING_FACTORS)
+_SMOOTHING = 3e-4  # of the maximum over SFs, which it can only raise
+_NEGLIGIBLE = 1e-4  # a chance of being heard at other gateways; it is added, not dropped
+_MOST_CELLS = 4  # each takes half a second
+_WEAK_SHARE = 0.8
+_DEVICES_PER_BLOCK = 5000
+
+
+def delivery_bound(network: Network) -> float | None:
+    """No choice of SFs, powers and channels delivers a larger share of the generated packets.
+
+    It is tight where each device can reach only one gateway. Devices that can reach several count as free of
+    interference. None for saturated, repeated or confirmed traffic, where the allocation changes the demand.
+    """
+    if network.traffic == "saturated" or network.nb_trans > 1 or network.confirmed.any():
+        return None
+    every_channel = np.broadcast_to(network.channels_for(), (network.n_devices, network.n_channels))
+    sent = np.column_stack(
+        [device_sent_share(network, airtime_s, every_channel, 1.0) for airtime_s in network.airtime_by_sf_s.T]
+    )
+    sent_hz = sent * network.legal_sf / network.period_s[:, None]
+    nearest, elsewhere = _chances_heard(network)
+    alone = (elsewhere.max(axis=1) < _NEGLIGIBLE) & np.any(sent_hz * nearest > 0, axis=1)
+    in_cell = np.bincount(network.best_gateway, alone)
+    crowded = np.argsort(-in_cell)[: min(_MOST_CELLS, np.count_nonzero(in_cell))]
+    alone &= np.isin(network.best_gateway, crowded)
+    unhindered = np.where(alone[:, None], elsewhere, 1 - (1 - nearest) * (1 - elsewhere))
+    delivered_hz = np.max(sent_hz * unhindered, axis=1).sum()
+    for gateway in crowded:
+        cell = np.flatnonzero(alone & (network.best_gateway == gateway))
+        delivered_hz += _one_gateway_hz(network, cell, (sent_hz * nearest)[cell])
+    return float(min(delivered_hz / np.sum(1 / network.period_s), 1))
+
+
+def _chances_heard(network: Network) -> tuple[Floats, Floats]:
+    """(device, SF) at full power: by the nearest gateway, and by any other."""
+    nearest, elsewhere = np.zeros((2, network.n_devices, _N_SFS))
+    for block in np.array_split(np.arange(network.n_devices), 1 + network.n_devices // _DEVICES_PER_BLOCK):
+        rx_dbm = network.full_power_dbm[block, None] - np.sort(network.path_loss_db[block], axis=1)
+        for mode in range(_N_SFS):
+            heard = chance_above(network, rx_dbm - network.receiver.sensitivity_dbm[mode])
+            nearest[block, mode], elsewhere[block, mode] = heard[:, 0], 1 - np.prod(1 - heard[:, 1:], axis=1)
+    return nearest, elsewhere
+
+
+def _pair_windows_s(network: Network, airtime_s: Floats) -> tuple[Floats, Floats, Floats]:
+    """Per SF, of the summed windows in which two devices destroy each other: the least, the most, and the
+    height of a triangle on top of the least that stays below the sum and ends at the capture threshold."""
+    apart_db = np.arange(0, 60, 0.01)[:, None]
+    extremes_s = np.array([airtime_s.min(axis=0), airtime_s.max(axis=0)])
+    threshold_db = np.diag(network.receiver.threshold_db)[:_N_SFS]
+    pair_s = sum(
+        vulnerable_window_s(
+            network.receiver, extremes_s[:, None], extremes_s, (threshold_db + sign * apart_db)[:, None, None]
+        ).min(axis=(1, 2))
+        for sign in (1, -1)
+    )
+    least_s = np.min(pair_s, axis=0)
+    triangle = np.maximum(1 - apart_db / np.maximum(threshold_db, 1e-9), 0)
+    return (
+        np.maximum(least_s, 1e-9),
+        np.max(pair_s, axis=0),
+        ratio(pair_s - least_s, triangle, np.inf).min(axis=0),
+    )
+
+
+def _weak_devices(network: Network, devices: Ints) -> tuple[Bools, Floats]:
+    """Which devices cannot rise above a cut, and per SF how many capture thresholds span their range."""
+    loss_db = network.best_path_loss_db[devices]
+    rx_dbm = network.full_power_dbm[devices] - loss_db
+    cut_dbm = np.quantile(rx_dbm, _WEAK_SHARE, method="lower")
+    lowest_dbm = min(network.region.tx_powers_dbm, default=-np.inf) - loss_db.max()
+    range_db = (
+        np.maximum(cut_dbm - np.maximum(network.receiver.sensitivity_dbm[:_N_SFS], lowest_dbm), 0) + 0.5
+    )
+    levels = 1 + ratio(range_db, np.maximum(np.diag(network.receiver.threshold_db)[:_N_SFS], 0), np.inf)
+    return rx_dbm <= cut_dbm, levels if network.fading == "none" else np.full(_N_SFS, np.inf)
+
+
+def _one_gateway_hz(network: Network, devices: Ints, heard_hz: Floats) -> float:
+    """The most that these devices can deliver. `heard_hz` is (device, SF), at full power."""
+    airtime_s = network.airtime_by_sf_s[devices]
+    least_s, equal_s, triangle_s = _pair_windows_s(network, airtime_s)
+    weak, levels = _weak_devices(network, devices)
+    top_hz = heard_hz.max(axis=1)
+    most_hz = top_hz.sum()
+    # Devices that are alike to within 0.1% are merged, each taken at its best.
+    profile = np.ceil(heard_hz / top_hz[:, None] * 1000) / 1000
+    kinds, kind = np.unique(np.column_stack([profile, airtime_s, weak]), axis=0, return_inverse=True)
+    per_channel_hz = most_hz / network.channels_for().sum()
+    relaxation = _Relaxation(
+        share=np.bincount(kind.ravel(), top_hz) / most_hz,
+        weak=kinds[:, -1].astype(np.int64),
+        heard=kinds[:, :_N_SFS],
+        erlang=kinds[:, _N_SFS:-1] * most_hz,
+        crowding=np.array([least_s, least_s + triangle_s / levels]) * per_channel_hz,
+        lift=np.exp(np.minimum(equal_s * heard_hz.max(axis=0) / 2, 5)),
+    )
+    # Each price of demodulator time gives a line above the best delivery as a function of the load.
+    own_erlang = np.max(heard_hz * airtime_s, axis=1)
+    prices = np.append(0, np.geomspace(1e-4, 1, 25) / min(own_erlang.sum(), 1))
+    load_erlang = np.append(0, own_erlang.sum() * np.geomspace(1e-4, 1, 4000))
+    before_blocking = np.min([relaxation.solve(price) + price * load_erlang[1:] for price in prices], axis=0)
+    free = 1 - erlang_b(np.maximum(load_erlang[:-1] - own_erlang.max(), 0), network.receiver.demodulators)
+    return float(min(np.max(before_blocking * free), 1) * most_hz)
+
+
+@dataclass
+class _Relaxation:
+    """Kinds of devices divide their share of the traffic among the SFs as they like.
+
+    Within an SF the traffic is ranked, the strong first, and each part survives with exp(-crowding x all that
+    ranks before it). That is concave in the amounts, so any tangent plane bounds it from above.
+    """
+
+    share: Floats  # (kind,)
+    weak: Ints  # (kind,): 0 or 1
+    heard: Floats  # (kind, SF)
+    erlang: Floats  # (kind, SF), if all traffic were of this kind
+    crowding: Floats  # (strong or weak, SF)
+    lift: Floats  # (SF,): a device does not collide with itself
+    tangent_at: Floats = field(default_factory=lambda: np.full(2 * _N_SFS, 0.05))
+
+    def solve(self, price_per_erlang: float) -> float:
+        """Delivery less the price of its load, from above, however far the minimiser gets."""
+        found = minimize(
+            self._dual,
+            self.tangent_at,
+            (price_per_erlang,),
+            "L-BFGS-B",
+            jac=True,
+            bounds=[(0, 1)] * 2 * _N_SFS,
+        )
+        self.tangent_at = found.x
+        return self._dual(found.x, price_per_erlang)[0]
+
+    def _dual(self, tangent_at: Floats, price_per_erlang: float) -> tuple[float, Floats]:
+        traffic = tangent_at.reshape(2, -1)
+        strong, weak = self.crowding
+        after_strong, after_all = self.lift * np.exp(-np.cumsum(self.crowding * traffic, axis=0))
+        delivered = (self.lift - after_strong) / strong + (after_strong - after_all) / weak
+        slope = np.array([after_strong - (after_strong - after_all) * strong / weak, after_all])
+        value = self.heard * (slope[self.weak] - price_per_erlang * self.erlang)
+        value = np.column_stack([value, np.zeros(len(value))]) / _SMOOTHING  # the last is to stay silent
+        taken = np.eye(2)[:, self.weak] * self.share @ (softmax(value, axis=1)[:, :-1] * self.heard)
+        total = delivered.sum() - np.sum(slope * traffic) + _SMOOTHING * self.share @ logsumexp(value, axis=1)
+        curvature = np.array(
+            [[strong * slope[0], strong * after_all], [strong * after_all, weak * after_all]]
+        )
+        return total, np.sum(curvature * (traffic - taken), axis=1).ravel()
