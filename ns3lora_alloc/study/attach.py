@@ -1,8 +1,7 @@
 """Our allocators and controller inside somebody else's ns-3 scenario."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, get_args
 
@@ -100,60 +99,46 @@ class _Attachment:
         self._records: list[Records] = []
         self._notes: list[str] = []
         self._allocating_s = self._began_s = self._ended_s = 0.0
-        self._failure: BaseException | None = None
         self._network: Network | None = None
         self._air: tuple[Controller, Server] | None = None
         self._awaits_traffic = False
         self._session = Session(self, over_air=self._apply == "air", trace=trace)
 
     def allocate(self) -> None:
-        with self._watched():
-            self._began_s = time.perf_counter()
-            self._senders = Senders(self._session)
-            network = self._senders.applied_to(surveyed_network(self._session, self._scenario))
-            unknown = int(np.count_nonzero(~self._senders.described))
-            observe = unknown > 0 and not set(_ASSUMED_TRAFFIC) <= set(self._changes)
-            if self._apply == "air":
-                self._start_controller(network, observe)
-            else:
-                network, _ = with_links(network, self._session)
-                self._set_devices(network)
-                self._awaits_traffic = observe
-                if observe:
-                    self._notes.append(
-                        f"{unknown:,} devices have no PeriodicSender, so the allocation at time 0 assumed "
-                        f"devices.period_s = {self._scenario.devices.period_s:g} and devices.payload_bytes = "
-                        f"{self._scenario.devices.payload_bytes} for them"
-                    )
-            self._network = network
-            self._set_alarm()
+        self._began_s = time.perf_counter()
+        self._senders = Senders(self._session)
+        network = self._senders.applied_to(surveyed_network(self._session, self._scenario))
+        unknown = int(np.count_nonzero(~self._senders.described))
+        observe = unknown > 0 and not set(_ASSUMED_TRAFFIC) <= set(self._changes)
+        if self._apply == "air":
+            self._start_controller(network, observe)
+        else:
+            network, _ = with_links(network, self._session)
+            self._set_devices(network)
+            self._awaits_traffic = observe
+            if observe:
+                self._notes.append(
+                    f"{unknown:,} devices have no PeriodicSender, so the allocation at time 0 assumed "
+                    f"devices.period_s = {self._scenario.devices.period_s:g} and devices.payload_bytes = "
+                    f"{self._scenario.devices.payload_bytes} for them"
+                )
+        self._network = network
+        self._set_alarm()
 
     def hear(self) -> None:
         assert self._air
-        with self._watched():
-            self._air[1].hear()
+        self._air[1].hear()
 
     def wake(self) -> None:
-        with self._watched():
-            if self._air:
-                self._air[1].sample()
-            else:
-                self._allocate_again_when_observed()
-            self._set_alarm()
+        if self._air:
+            self._air[1].sample()
+        else:
+            self._allocate_again_when_observed()
+        self._set_alarm()
 
     def drain(self) -> None:
-        with self._watched():
-            self._records.append(Records.take(self._session))
-
-    @contextmanager
-    def _watched(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self._failure = error
-            raise
-        finally:
-            self._ended_s = time.perf_counter()
+        self._records.append(Records.take(self._session))
+        self._ended_s = time.perf_counter()  # nobody tells us when Simulator::Run returns
 
     def _set_alarm(self) -> None:
         now_s = self._session.native.now_s()
@@ -207,8 +192,8 @@ class _Attachment:
         )
 
     def result(self) -> Result:
-        if self._failure is not None:
-            raise self._failure
+        if self._session.failure is not None:
+            raise self._session.failure
         duration_s = self._session.native.now_s()
         if self._network is None or duration_s == 0:
             raise InputError("there is no result: the scenario has not run a simulation (Simulator::Run)")
@@ -228,7 +213,10 @@ class _Attachment:
             self._air[1].report_to(tally)
             extras = air_figures(self._air[0], tally)
         allocating_s = self._air[0].allocating_s if self._air else self._allocating_s
-        timing_s = {"allocate": allocating_s, "simulate": self._ended_s - self._began_s - allocating_s}
+        timing_s = {
+            "allocate": allocating_s,
+            "simulate": max(self._ended_s - self._began_s - allocating_s, 0),
+        }
         about: dict[str, Any] = {"backend": "ns3", "allocator": self._strategy.name, "apply": self._apply}
         about |= {"seed": self._scenario.seed, "options": self._changes, "duration_s": duration_s}
         return attached_result(tally, about, timing_s, extras, Known(counted, linked), self._trace)

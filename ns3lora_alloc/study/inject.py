@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ns3lora_alloc.backends.ns3.bridge import load_bridge, require_extra
+from ns3lora_alloc.backends.ns3.bridge import Session, load_bridge, require_extra
 from ns3lora_alloc.backends.ns3.installation import ENVIRONMENT_VARIABLE, find_installation
 from ns3lora_alloc.errors import InputError
 from ns3lora_alloc.results.result import Result
@@ -68,7 +68,7 @@ def inject(
         exited = f" (it exited with status {status})" if status else ""
         raise InputError(f"{scenario}: {outcome}{exited}")
     if status or outcome is None:
-        raise ScenarioFailedError(f"{scenario} failed with status {status}")
+        raise ScenarioFailedError(f"{scenario} {f'exited with status {status}' if status else 'broke off'}")
     outcome.summary["program"] = {"source": str(scenario), "arguments": list(arguments)}
     return outcome
 
@@ -78,17 +78,18 @@ def run_order() -> None:
     folder = Path(sys.argv[1])
     order: _Order = pickle.loads((folder / _ORDER).read_bytes())
 
-    def hand_back(outcome: Result | InputError) -> None:
-        (folder / _OUTCOME).write_bytes(pickle.dumps(outcome))
+    def report(outcome: Result | Exception) -> None:
+        if isinstance(outcome, Result | InputError):
+            (folder / _OUTCOME).write_bytes(pickle.dumps(outcome))
+        else:
+            traceback.print_exception(outcome)
+        sys.stdout.flush()
 
     def at_exit() -> None:
         try:
-            hand_back(plugin.result())
-        except InputError as error:
-            hand_back(error)
-        except Exception:
-            traceback.print_exc()
-        sys.stdout.flush()
+            report(plugin.result())
+        except Exception as error:
+            report(error)
 
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     try:
@@ -97,11 +98,6 @@ def run_order() -> None:
             signal.signal(crash, signal.SIG_DFL)
         argv = np.frombuffer(b"".join(os.fsencode(word) + b"\0" for word in order.argv), np.uint8).copy()
         load_bridge().run_main(str(order.library), argv, len(argv), at_exit)
-    except InputError as error:
-        hand_back(error)
-        status = 0
-    except Exception:
-        traceback.print_exc()
-        status = 1
-    sys.stdout.flush()
-    os._exit(status)  # the interpreter must outlive `at_exit`
+    except Exception as error:
+        report(Session.latest_failure() or error)
+    os._exit(0)  # `at_exit` must not be called once the interpreter is gone

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import traceback
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.util import find_spec
@@ -101,12 +102,17 @@ class Session:
         for name, function in _hook_functions().items():
             setattr(hooks, name, function)
         self.native = bridge.Session(hooks, over_air, trace)
+        self.failure: Exception | None = None  # what a hook raised, before cppyy got hold of it
         _current.session, _current.listener = self, listener
 
     @staticmethod
     def is_attached() -> bool:
         """Whether a simulation that has not been destroyed yet holds our component."""
         return _current.session is not None and not _current.session.native.destroyed()
+
+    @staticmethod
+    def latest_failure() -> Exception | None:
+        return _current.session and _current.session.failure
 
     def close(self) -> None:
         """Only once the simulation has been destroyed."""
@@ -153,6 +159,22 @@ _current = SimpleNamespace(session=None, listener=None)
 @cache
 def _hook_functions() -> dict[str, Callable[[], None]]:
     def hook(name: str) -> Callable[[], None]:
-        return lambda: getattr(_current.listener, name)()
+        def call() -> None:
+            try:
+                getattr(_current.listener, name)()
+            except Exception as error:
+                _current.session.failure = error
+                raise _for_cppyy(error) from None
+
+        return call
 
     return {name: hook(name) for name in ("allocate", "hear", "wake", "drain")}
+
+
+def _for_cppyy(error: Exception) -> Exception:
+    """cppyy rebuilds an exception from its type and text, so the traceback must travel in the text."""
+    text = str(error) if isinstance(error, InputError) else "".join(traceback.format_exception(error))
+    try:
+        return type(error)(text)
+    except Exception:
+        return RuntimeError(text)

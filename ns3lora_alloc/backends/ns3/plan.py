@@ -133,7 +133,7 @@ def make_plan(bridge: Any, job: Job) -> tuple[Any, dict[str, Floats]]:
         arrays["xy_m"] = np.concatenate([everyone.device_xy_m, everyone.gateway_xy_m])
         values |= _peer_loss(everyone.device_xy_m, everyone.gateway_xy_m, everyone.path_loss_db)
     plan, doubles = bridge.Plan(), {name: as_doubles(array) for name, array in arrays.items()}
-    for name, value in (values | doubles).items():
+    for name, value in (values | {name: bridge.Array(array) for name, array in doubles.items()}).items():
         setattr(plan, name, value)
     return plan, doubles
 

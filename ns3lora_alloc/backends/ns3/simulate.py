@@ -33,9 +33,13 @@ def simulate(job: Job) -> Tally:
         try:
             run.session.native.build(plan)
             return run.to_end()
+        except Exception:
+            if run.session.failure is None:
+                raise
         finally:
             run.session.native.destroy()
             run.session.close()
+        raise run.session.failure
 
 
 class _Run:

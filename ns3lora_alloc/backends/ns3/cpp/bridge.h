@@ -26,6 +26,22 @@ struct Hooks
     std::function<void()> drain;    // several times a second of real time
 };
 
+// cppyy lets a plain pointer member take no array longer than the first that it was ever given.
+struct Array
+{
+    const double* cells;
+
+    Array(const double* cells = nullptr)
+        : cells(cells)
+    {
+    }
+
+    operator const double*() const
+    {
+        return cells;
+    }
+};
+
 // A scenario of our own. The arrays must outlive the session.
 struct Plan
 {
@@ -35,18 +51,18 @@ struct Plan
     std::size_t channels = 0;
     std::size_t bands = 0;
     std::size_t power_steps = 0;
-    const double* path_loss_db = nullptr;     // (devices, gateways)
-    const double* packet_bytes = nullptr;     // (devices): handed to the MAC
-    const double* confirmed = nullptr;        // (devices)
-    const double* adr = nullptr;              // (devices)
-    const double* full_power_dbm = nullptr;   // (devices)
-    const double* power_steps_dbm = nullptr;  // (power_steps), by index
-    const double* channels_hz = nullptr;      // (channels), by index
-    const double* band_rules = nullptr;       // (bands, 5): low and high Hz, the devices' duty cycle, and the
-                                              // gateways' duty cycle and dBm
-    const double* max_packet_bytes = nullptr; // DR0 to DR5
-    const double* threshold_db = nullptr;     // (6, 6); null: the module's own
-    const double* xy_m = nullptr;             // (devices + gateways, 2); only for the stock channel
+    Array path_loss_db;     // (devices, gateways)
+    Array packet_bytes;     // (devices): handed to the MAC
+    Array confirmed;        // (devices)
+    Array adr;              // (devices)
+    Array full_power_dbm;   // (devices)
+    Array power_steps_dbm;  // (power_steps), by index
+    Array channels_hz;      // (channels), by index
+    Array band_rules;       // (bands, 5): low and high Hz, the devices' duty cycle, and the
+                            // gateways' duty cycle and dBm
+    Array max_packet_bytes; // DR0 to DR5
+    Array threshold_db;     // (6, 6); null: the module's own
+    Array xy_m;             // (devices + gateways, 2); only for the stock channel
     double peer_loss_at_1_m_db = 0;           // between two devices or two gateways
     double peer_loss_per_decade_db = 0;
     double gateway_gain_db = 0;

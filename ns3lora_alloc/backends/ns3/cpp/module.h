@@ -116,6 +116,19 @@ sub_bands(LorawanMac& mac)
     return channel_helper(mac).m_subBandList;
 }
 
+// In 0.3.2 the helper is a copy of an Object that is long gone, and its destructor would free that one's
+// memory a second time. Nobody notices, as the module's MACs are otherwise never destructed.
+inline void
+make_destructible(LorawanMac& mac)
+{
+    sub_bands(mac).clear();
+    std::exchange(channels(mac), {});
+    []<class Helper>(Helper& helper) {
+        if constexpr (std::is_base_of_v<Object, Helper>)
+            new (&helper) Helper();
+    }(channel_helper(mac));
+}
+
 inline Ptr<SubBand>
 sub_band(LorawanMac& mac, const LogicalLoraChannel& channel)
 {

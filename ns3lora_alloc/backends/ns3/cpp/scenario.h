@@ -37,6 +37,7 @@ class Scenario
             radio->GetPhy()->SetDevice(nullptr);
             radio->GetMac()->SetDevice(nullptr);
             radio->SetReceiveCallback({});
+            make_destructible(*radio->GetMac());
         }
         for (const auto& link : m_backhaul)
             link->SetReceiveCallback({});
@@ -144,7 +145,7 @@ class Scenario
             channels(mac).push_back(
                 make<LogicalLoraChannel>(from_hz(m_plan.channels_hz[i]), uint8_t{0}, uint8_t{DATA_RATES - 1}));
         }
-        std::vector<double> powers_dbm(m_plan.power_steps_dbm, m_plan.power_steps_dbm + m_plan.power_steps);
+        std::vector<double> powers_dbm(m_plan.power_steps_dbm.cells, m_plan.power_steps_dbm + m_plan.power_steps);
         for (double& dbm : powers_dbm)
             dbm = std::min(dbm, m_plan.full_power_dbm[device]);
         mac.SetTxDbmForTxPower(powers_dbm);
