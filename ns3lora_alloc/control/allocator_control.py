@@ -57,6 +57,7 @@ class AllocatorController(Controller):
         self._rx1_max_loss_db = rx1_max_loss_db(network.region)
         self._downlink_loss_db = np.zeros(network.n_devices)
         self._quota = float(max(_FEWEST_ATTENDED, network.n_devices // 4))
+        self._rationed = False
         self._interval_s = self.review_s
 
     def sent(self, device: Ints) -> None:
@@ -149,11 +150,14 @@ class AllocatorController(Controller):
     def _choose_attended(self, network: Network) -> None:
         attempts = self._attempts
         offers, sends = attempts.offers[~self._withheld].sum(), attempts.sends.sum()
-        self._quota *= np.clip(_OFFERS_PER_DOWNLINK * (sends + 1) / (offers + 1), 0.7, 2.0)
+        self._quota *= np.clip(
+            _OFFERS_PER_DOWNLINK * (sends + 1) / (offers + 1), 0.7, 2.0 if self._rationed else 1.0
+        )
         self._quota = float(np.clip(self._quota, _FEWEST_ATTENDED, max(network.n_devices, _FEWEST_ATTENDED)))
         attempts.offers[:] = attempts.sends[:] = 0
         waiting = np.flatnonzero(self.planner.has_target & ~network.locked & self._off_target(slice(None)))
-        if len(waiting) > self._quota:
+        self._rationed = len(waiting) > self._quota
+        if self._rationed:
             value = value_of_change(network, self.sessions.settings(), self._targets) / (1 + attempts.tries)
             waiting = waiting[np.argsort(-value[waiting], kind="stable")[: int(self._quota)]]
         self.attended[:] = False

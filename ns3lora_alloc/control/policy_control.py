@@ -26,7 +26,7 @@ class _Histories(Columns):
     snr_db: Floats
     frames: Floats
     memory: Texts
-    wants_change: Bools  # at its latest uplink; then to the following
+    wants_change: Bools  # at its latest decision; then to the following
     wanted_sf: Ints
     wanted_power_dbm: Floats
     wanted_mask: Bools
@@ -45,8 +45,8 @@ class PolicyController(Controller):
             snr_db=np.full((count, rule.history), np.nan),
             frames=np.full((count, rule.history), np.nan),
             memory=np.full(count, None),
-            wants_change=np.zeros(count, bool),
-            wanted_sf=believed.sf,
+            wants_change=np.ones(count, bool),
+            wanted_sf=np.zeros(count, np.int64),
             wanted_power_dbm=believed.tx_power_dbm,
             wanted_mask=believed.channel_mask,
         )
@@ -55,7 +55,7 @@ class PolicyController(Controller):
         kept = self._histories
         arrived = (settings.sf == kept.wanted_sf) & (settings.tx_power_dbm == kept.wanted_power_dbm)
         arrived &= (settings.channel_mask == kept.wanted_mask).all(axis=1)
-        return self.network.locked | (self.sessions.heard & (arrived | ~kept.wants_change))
+        return self.network.locked | arrived | ~kept.wants_change
 
     def _tables(self) -> list[Columns]:
         return [self.sessions, self._histories]
@@ -113,13 +113,14 @@ class PolicyController(Controller):
         power_dbm = commanded_power_dbm(decisions.tx_power_dbm, self.power_steps_dbm, full_dbm)
         change = (decisions.sf != requests.sf) | (power_dbm != requests.tx_power_dbm)
         mask = now_mask = self.sessions.channel_mask[device]
-        if decisions.channel_mask is not None:
+        if decisions.channel_mask is not None and not self.network.keep_channels:
             mask = np.where(
                 decisions.channel_mask.any(axis=1, keepdims=True), decisions.channel_mask, now_mask
             )
             if not decisions.channels_follow:
                 change |= (mask != now_mask).any(axis=1)
-        kept.wants_change[device] = change
+        decided = slice(None) if decisions.undecided is None else ~decisions.undecided
+        kept.wants_change[device[decided]] = change[decided]
         send = change | (decisions.nb_trans != requests.nb_trans)
         if decisions.insist is not None:
             send |= decisions.insist

@@ -12,6 +12,7 @@ import numpy as np
 from ns3lora_alloc.arrays import Bools, Floats, Ints
 from ns3lora_alloc.control.columns import Columns
 from ns3lora_alloc.control.messages import FRAME_COUNTER_SIZE, Answer, Commands, Uplinks
+from ns3lora_alloc.network.allocation import Allocation, resolve
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.settings import Settings
 
@@ -50,15 +51,15 @@ class Sessions(Columns):
         def each(value: float) -> np.ndarray:
             return np.full(network.n_devices, value)
 
-        usual_mask = network.channels_for(each(125_000))
+        record = resolve(network, Allocation()) if start is None else start.copy()
         return cls(
             heard=each(False),
             frame=each(0),
             level_dbm=each(-np.inf),
-            sf=network.slowest_sf.copy(),
-            bandwidth_hz=each(125_000) if start is None else start.bandwidth_hz.copy(),
-            tx_power_dbm=(network.full_power_dbm if start is None else start.tx_power_dbm).copy(),
-            channel_mask=usual_mask if start is None else start.channel_mask.copy(),
+            sf=record.sf,
+            bandwidth_hz=record.bandwidth_hz,
+            tx_power_dbm=record.tx_power_dbm,
+            channel_mask=record.channel_mask,
             nb_trans=each(network.nb_trans),
             known=each(start is not None),
             power_in_doubt=each(False),

@@ -7,7 +7,7 @@ allocator that takes such links for absent puts devices exactly where they do un
 import numpy as np
 from scipy.special import erfcx
 
-from ns3lora_alloc.arrays import Floats
+from ns3lora_alloc.arrays import Floats, Ints
 
 _FEWEST_HEARD = 5  # links between the devices of one gateway and another gateway, to say anything of the rest
 _FIT_ROUNDS = 25
@@ -23,19 +23,22 @@ def with_unheard_links(loss_db: Floats, budget_db: Floats) -> Floats:
     n_gateways = loss_db.shape[1]
     heard, home = np.isfinite(loss_db), loss_db.argmin(axis=1)
     device, gateway = np.nonzero(heard)
-    pair, heard_db = home[device] * n_gateways + gateway, loss_db[heard]
+    pairs, pair, count = np.unique(
+        home[device] * n_gateways + gateway, return_inverse=True, return_counts=True
+    )
 
-    def by_pair(pairs: np.ndarray, values: Floats | None = None) -> Floats:
-        return np.bincount(pairs, values, n_gateways**2).astype(float)
+    def by_pair(which: Ints, values: Floats) -> Floats:
+        return np.bincount(which, values, len(pairs)).astype(float)
 
-    count, sum_db, squares = by_pair(pair), by_pair(pair, heard_db), by_pair(pair, heard_db**2)
-    neighbours = (count >= _FEWEST_HEARD).reshape(n_gateways, n_gateways)
+    sum_db, squares = by_pair(pair, loss_db[heard]), by_pair(pair, loss_db[heard] ** 2)
+    neighbours = np.zeros((n_gateways, n_gateways), bool)
+    neighbours.flat[pairs[count >= _FEWEST_HEARD]] = True
     device, gateway = np.nonzero(neighbours[home] & ~heard & heard.any(axis=1, keepdims=True))
     if not len(device):
         return loss_db
-    pair = home[device] * n_gateways + gateway
+    pair = np.searchsorted(pairs, home[device] * n_gateways + gateway)
     least_db = np.maximum(budget_db[device], loss_db[device, home[device]])
-    count = count[pair] + by_pair(pair)[pair]
+    count = count[pair] + np.bincount(pair)[pair]
     guess_db, guess_squared = least_db, least_db**2
     for _ in range(_FIT_ROUNDS):
         mean_db = (sum_db + by_pair(pair, guess_db))[pair] / count

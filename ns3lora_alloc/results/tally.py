@@ -39,6 +39,7 @@ class Tally:
     ) -> None:
         self.network = network
         self.settings = settings  # a back end leaves here what the devices really ended with
+        self.nb_trans = np.full(network.n_devices, network.nb_trans)  # likewise
         self.duration_s = duration_s
         self.warmup_s = warmup_s
         self.generated, self.sent, self.delivered, self.transmissions = np.zeros(

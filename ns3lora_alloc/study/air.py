@@ -73,14 +73,20 @@ def air_figures(controller: Controller, tally: Tally) -> tuple[dict[str, Any], d
         chance_above(network, margin_db(network, tally.settings)) < _STRANDED_CHANCE
     )
     last_quarter = {name: counts[-TIMELINE_BINS // 4 :].sum() for name, counts in tally.over_time.items()}
+    settled_s = _settled_s(tally, within_reach)
+    if tally.link_adr_requests and (settled_s is None or settled_s > tally.warmup_s):
+        advice = "lengthen duration_s" if settled_s is None else f"warmup_s = {settled_s:.0f} leaves that out"
+        tally.notes.append(
+            f"the totals include the way to the targets, the model only the final settings; {advice}"
+        )
     summary = {
         "pending": np.count_nonzero(pending),
         "stranded": np.count_nonzero(stranded),
         "at_target": at_target.mean(),
-        "settled_s": _settled_s(tally, within_reach),
+        "settled_s": settled_s,
         "pdr_last_quarter": ratio(last_quarter["delivered"], last_quarter["generated"]),
     }
-    return summary, {"pending": pending, "stranded": stranded, "nb_trans": controller.sessions.nb_trans}
+    return summary, {"pending": pending, "stranded": stranded, "nb_trans": tally.nb_trans}
 
 
 def _settled_s(tally: Tally, within_reach: Bools) -> float | None:

@@ -4,6 +4,7 @@ import importlib
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Literal, get_args
 
 import pandas as pd
@@ -14,6 +15,7 @@ from ns3lora_alloc.backends.job import Job, Progress, no_progress
 from ns3lora_alloc.control.policies.registry import Policy
 from ns3lora_alloc.errors import InputError, did_you_mean
 from ns3lora_alloc.limits import check_run_size
+from ns3lora_alloc.models.bound import delivery_bound
 from ns3lora_alloc.models.delivery import predict_delivery
 from ns3lora_alloc.network.allocation import Allocation, resolve
 from ns3lora_alloc.network.links import misjudged
@@ -80,9 +82,12 @@ def run_on(
 
     def decide() -> Settings:
         with _timed(timing_s, "allocate"):
-            settings = starting.copy() if apply == "air" else _plan(network, scenario, strategy, options)
+            settings = (
+                starting.copy() if apply == "air" else _plan(network, scenario, strategy, options, start)
+            )
         uplinks = generated_hz(*network.with_foreign(settings)).sum() * scenario.duration_s
-        check_run_size(uplinks, trace * uplinks * network.n_gateways)
+        repeats = network.max_transmissions if network.confirmed.any() else network.nb_trans
+        check_run_size(uplinks, trace * uplinks * repeats * network.n_gateways)
         return settings
 
     job = Job(
@@ -95,7 +100,9 @@ def run_on(
     timing_s["allocate"] += controller.allocating_s if controller else 0.0
     timing_s["simulate"] -= timing_s["allocate"]
     with _timed(timing_s, "model"):
-        prediction = predict_delivery(network, tally.settings, device_extras.get("nb_trans"))
+        prediction = predict_delivery(network, tally.settings, tally.nb_trans)
+        if strategy.name == "joint":
+            summary_extras["model_pdr_bound"] = delivery_bound(network)
     about = {"backend": backend, "allocator": strategy.name, "apply": apply, "seed": scenario.seed}
     return make_result(
         tally,
@@ -138,10 +145,18 @@ def _check_windows(network: Network, apply: Apply) -> None:
             raise InputError(f"{what} needs downlinks; set devices.receive_windows = true")
 
 
-def _plan(network: Network, scenario: Scenario, strategy: Strategy, options: dict[str, Any]) -> Settings:
-    return only_allocator(strategy)(
-        _as_seen(network, scenario), stream(scenario.seed, "allocator"), **options
-    )
+def _plan(
+    network: Network,
+    scenario: Scenario,
+    strategy: Strategy,
+    options: dict[str, Any],
+    start: Allocator | None = None,
+) -> Settings:
+    seen = _as_seen(network, scenario)
+    incremental = options.keys() & {"max_changes", "min_gain"}
+    if incremental and (start := start or find_start(scenario)):
+        seen = replace(seen, current=starting_settings(seen, scenario, start))
+    return only_allocator(strategy)(seen, stream(scenario.seed, "allocator"), **options)
 
 
 def _as_seen(network: Network, scenario: Scenario) -> Network:

@@ -26,11 +26,14 @@ def adr_ns3(
 
     def decide(requests: Requests) -> Decisions:
         steps = np.floor((combined(requests.snr_db, packets) - requests.required_snr_db) / 3)
-        sf, tx_power_dbm = stepped(requests, steps * (requests.entries == history), 2.0, _POWER_RANGE_DBM)
+        ready = requests.entries == history
+        sf, tx_power_dbm = stepped(requests, steps * ready, 2.0, _POWER_RANGE_DBM)
         mask = _first_channels(requests.network, requests.network.channels_for(requests.bandwidth_hz))
         moves = (sf != requests.sf) | (tx_power_dbm != requests.tx_power_dbm)
         nb_trans = np.where(moves, 1, requests.nb_trans)
-        return Decisions(sf, tx_power_dbm, nb_trans, channel_mask=mask, channels_follow=True)
+        return Decisions(
+            sf, tx_power_dbm, nb_trans, undecided=~ready, channel_mask=mask, channels_follow=True
+        )
 
     return Rule(decide, history, gateways, cleared_by="nothing")
 

@@ -17,7 +17,7 @@ def adr_plus(*, margin_db: MarginDb = 15.0) -> Rule:
         thirds = (combined(requests.snr_db, "mean") - requests.required_snr_db - margin_db) / 3
         steps = np.trunc(thirds + np.copysign(0.5, thirds))
         sf, tx_power_dbm = stepped(requests, steps * due, 3.0, _POWER_RANGE_DBM)
-        return Decisions(sf, tx_power_dbm, requests.nb_trans, insist=due)
+        return Decisions(sf, tx_power_dbm, requests.nb_trans, undecided=~due, insist=due)
 
     # FLoRa trims its list on reaching 20, which leaves 19.
     return Rule(decide, _EVERY - 1, keeps_repeats=True, cleared_by="nothing")

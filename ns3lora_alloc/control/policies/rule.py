@@ -58,6 +58,7 @@ class Decisions:
     sf: Ints
     tx_power_dbm: Floats
     nb_trans: Ints
+    undecided: Bools | None = None  # it is too early to say what these should use
     insist: Bools | None = None  # send these even if nothing changes, and restart their count
     channel_mask: Bools | None = None  # (n, n_channels); None or an empty row: as they are
     channels_follow: bool = False  # the mask is sent along with other changes, and is no change itself

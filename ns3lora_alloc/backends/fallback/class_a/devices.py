@@ -61,6 +61,9 @@ class Devices:
         rate = MODE_SF[states.mode], MODE_BANDWIDTH_HZ[states.mode]
         return Settings(*rate, states.tx_power_dbm, states.channel_mask, self._cap).select(self._own)
 
+    def nb_trans(self) -> Ints:
+        return self._states.nb_trans[self._own]
+
     def open(self, span: Arrivals, send_until_s: float) -> None:
         self._span, self._send_until_s = span, min(span.end_s, send_until_s)
         # Each device's packets in turn, between two entries that belong to nobody.

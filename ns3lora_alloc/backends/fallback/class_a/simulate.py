@@ -85,7 +85,7 @@ class _ClosedLoop:
         self._advance(spans.without_packets(now_s, np.inf))
         self._note_targets(self._bin_ends_s == self._bin_ends_s[-1])
         self._ledger.count(final=True)
-        tally.settings = self._devices.settings()
+        tally.settings, tally.nb_trans = self._devices.settings(), self._devices.nb_trans()
         return tally
 
     def _next_stop_s(self, now_s: float) -> float:
