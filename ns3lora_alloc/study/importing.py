@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import tomli_w
@@ -43,12 +43,13 @@ def import_logs(
     and `tx_power_dbm` serves the devices that it does not list.
     """
     paths, folder = [Path(log) for log in ([logs] if isinstance(logs, str | Path) else logs)], Path(out)
-    if region is not None and region not in REGIONS:
-        raise InputError(f"unknown region '{region}'; {did_you_mean(region, REGIONS)}")
+    for name, value, known in (("region", region, tuple(REGIONS)), ("dates", dates, get_args(DateOrder))):
+        if value is not None and value not in known:
+            raise InputError(f"unknown {name} '{value}'; {did_you_mean(value, known)}")
     if not -30 <= tx_power_dbm <= 36:
         raise InputError(f"a TX power of {tx_power_dbm:g} dBm is not between -30 and 36")
     check_output(folder, directory=True)
-    refuse_overwriting(paths, [folder / name for name in _FILES])
+    refuse_overwriting([*paths, *([powers] if powers else [])], [folder / name for name in _FILES])
     known_dbm = {} if powers is None else read_powers(Path(powers))
 
     log = read_logs(paths, dates, progress)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ns3lora_alloc as lora
+from ns3lora_alloc.files.logs.reading import read_logs
 from ns3lora_alloc.files.network_tables import read_network_tables
 from tests.files.samples import Imported
 
@@ -57,15 +58,19 @@ def test_the_scenario_runs_at_once(real, name):
     assert result.summary["delivered"] > 0.8 * result.summary["generated"] > 0
 
 
-def test_chirpstack_v3_status_events_counter_and_double_entry(real):
+def test_one_gateway_is_twice_in_one_uplink(shared):
+    log = read_logs([shared / "data/logs/chirpstack-v3.ndjson"])
+    uplink = np.repeat(np.arange(len(log.uplinks)), log.uplinks["n_receptions"])
+    assert len(set(zip(uplink, log.receptions["gateway"], strict=True))) == 1984
+
+
+def test_chirpstack_v3_status_events_and_counter(real):
     result = real["chirpstack-v3.ndjson"]
     assert result.report["skipped"] == {"not an uplink: status": 71}
     assert result.device[["frames_heard", "frames_sent"]].tolist() == [1691, 2119]
     assert result.report["observed_pdr"] == 1691 / 2119
     assert len(result.report["channels_hz"]) == 8
     assert result.device["payload_bytes"] == 32  # most often 64 hexadecimal digits
-    # Of the 1984 entries that differ in gateway or uplink, one is of the frame that came twice.
-    assert result.table("links")["frames_heard"].sum() in (1983, 1984)
 
 
 def test_path_loss_agrees_with_the_publishers_signal_power(real, shared):

@@ -40,8 +40,8 @@ def plugin_source(plan: Plan) -> str:
 def plugin_warnings(plan: Plan) -> list[str]:
     devices = plan.devices
     cases = {
-        "the plan restricts their channels, which an ADR plugin cannot set; plan again with "
-        "--set devices.keep_channels=true, or use --format linkadr": plan.relies_on_channels,
+        "the plan restricts their channels, which an ADR plugin cannot set; unless they keep to those "
+        "already, plan with --set devices.keep_channels=true or export linkadr": plan.relies_on_channels,
         "their ids are not DevEUIs, so ChirpStack will never ask for them": ~devices["device_id"].map(is_eui),
         f"their data rate is above DR{plan.region.max_adr_data_rate}, and the plugin keeps to the server's "
         "max_dr": devices["dr"] > plan.region.max_adr_data_rate,
