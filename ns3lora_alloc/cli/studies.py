@@ -1,8 +1,10 @@
 """The progress and the printed outcome of `compare`, `sweep` and `capacity`."""
 
+import shutil
 import sys
 import textwrap
 from collections.abc import Callable
+from itertools import accumulate
 from pathlib import Path
 
 import pandas as pd
@@ -20,6 +22,8 @@ from ns3lora_alloc.study.sweep import Watcher, conduct
 
 _POINTS_SHOWN = 12
 _FAILURES_SHOWN = 5
+_ESSENTIAL_COLUMNS = 4
+_COLUMN_GAP = 3
 
 
 class _Terminal(Watcher):
@@ -88,7 +92,7 @@ def _print_ranking(study: Study, points: list[dict[str, object]], out: Path) -> 
     ranking = study.ranking()
     for point in points[-_POINTS_SHOWN:]:
         print(f"\n{describe_point(point)}".rstrip())
-        print_table(*wording.ranking_cells(study, ranking, point, percent=False), text_columns=2)
+        _print_fitted(*wording.ranking_cells(study, ranking, point, percent=False))
     print()
     if len(points) > _POINTS_SHOWN:
         print(f"These are the last {_POINTS_SHOWN} of {len(points):,} points; {out / 'ranking.csv'} has all.")
@@ -96,7 +100,29 @@ def _print_ranking(study: Study, points: list[dict[str, object]], out: Path) -> 
     for words in filter(
         None, [wording.method(study), wording.fairness(study), wording.observed(study), *notes]
     ):
-        print(textwrap.fill(words, 100, subsequent_indent="  ", break_on_hyphens=False))
+        print(
+            textwrap.fill(
+                words,
+                min(100, shutil.get_terminal_size().columns),
+                subsequent_indent="  ",
+                break_on_hyphens=False,
+            )
+        )
+
+
+def _print_fitted(headings: list[str], rows: list[list[str]]) -> None:
+    """Headings fold to their cells' width, and a narrow terminal does without the last columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    folded = [
+        textwrap.wrap(heading, max(width, 9), break_long_words=False, break_on_hyphens=False)
+        for heading, width in zip(headings, widths, strict=True)
+    ]
+    ends = accumulate(
+        max([width, *map(len, lines)]) + _COLUMN_GAP for width, lines in zip(widths, folded, strict=True)
+    )
+    room = shutil.get_terminal_size().columns + _COLUMN_GAP if sys.stdout.isatty() else float("inf")
+    shown = max(_ESSENTIAL_COLUMNS, sum(end <= room for end in ends))
+    print_table(["\n".join(lines) for lines in folded[:shown]], [row[:shown] for row in rows], text_columns=2)
 
 
 def _print_failures(study: Study, out: Path) -> None:

@@ -74,6 +74,7 @@ class Page:
     sections: list[Section]
     settings: dict[str, dict[str, Any]] = field(default_factory=dict)  # by title, shown as TOML
     versions: dict[str, str] = field(default_factory=dict)
+    subline: str = ""
 
 
 class Drawer:

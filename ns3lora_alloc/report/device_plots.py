@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize, PowerNorm
 from matplotlib.figure import Figure
 
 from ns3lora_alloc.report import parts
@@ -21,6 +21,7 @@ _DISTRIBUTED = {
     "lifetime_days": "battery life (days)",
     "bits_per_joule": "energy efficiency (bit/J)",
 }
+_TICKS = {"sf": list(SF_COLOURS), "pdr": [0, 40, 60, 70, 80, 90, 100]}
 _QUANTILES = np.linspace(0, 1, 401)
 
 
@@ -54,8 +55,8 @@ def plot_map(result: Result, column: str = "sf") -> Figure:
     bar.set_label(_MAPPED[column], color=INK, fontsize=9)
     bar.ax.tick_params(which="both", length=0, labelsize=9, labelcolor=INK)
     bar.ax.spines[:].set_visible(False)
-    if column == "sf":
-        bar.set_ticks(list(SF_COLOURS))
+    if column in _TICKS:
+        bar.set_ticks(_TICKS[column])
     return figure
 
 
@@ -63,9 +64,9 @@ def _colour_scale(column: str, values: pd.Series) -> ScalarMappable:
     """Each runs evenly from dark to light or back, and stops short of what would vanish on white."""
     if column == "sf":
         return ScalarMappable(BoundaryNorm(np.arange(6.5, 13), 6), ListedColormap(list(SF_COLOURS.values())))
-    if column == "pdr":
+    if column == "pdr":  # stretched at the top, where most devices are
         return ScalarMappable(
-            Normalize(0, 100), ListedColormap(colormaps["inferno"](np.linspace(0.05, 0.85, 20)))
+            PowerNorm(2, 0, 100), ListedColormap(colormaps["inferno"](np.linspace(0.05, 0.85, 20)))
         )
     limits = Normalize(min(values.min(), 2), max(values.max(), 14))
     return ScalarMappable(limits, ListedColormap(colormaps["YlGnBu"](np.linspace(0.25, 0.95, 24))))

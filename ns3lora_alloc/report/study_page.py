@@ -23,23 +23,26 @@ def study_page(study: Study) -> Page:
     about, ranking, draw = study.about, study.ranking(), Drawer(study, "study")
     at_last = rows_at(study, ranking, last_point(study))
     where = describe_point({key: about["grid"][key][-1] for key in varied_keys(study)})
-    at = f" at {where}" if where else ""
+    at = " at the grid's last point" if where else ""
     example = f"From the first seed{at}"
     sampled = [
         len(run.devices) for run in study.examples.values() if len(run.devices) < run.summary["devices"]
     ]
     example += f", a random {sampled[0]:,} of its devices." if sampled else "."
     any_air = any(result.summary["apply"] == "air" for result in study.examples.values())
+    unmodelled = (
+        " Over the air, the model knows only the final settings, not the downlinks." if any_air else ""
+    )
     delivery = [
         draw("Delivery per device", f"Further right is better. {example}", plot_distribution),
         draw("Losses by cause", f"Over all seeds{at}.", plot_losses),
-        draw("Model against simulation", "A mark for each run of the study.", plot_model),
+        draw("Model against simulation", f"A mark for each run.{unmodelled}", plot_model),
     ]
     shares = draw("Spreading factors", "Each step up nearly doubles a packet's energy.", plot_sf_shares)
     sections = [
         _failures(study),
         _curves(study, draw),
-        _ranking(study, ranking, draw, where),
+        _ranking(study, ranking, draw, at),
         Section(
             "Delivery", "Where packets are lost, and how well the model foresaw it.", [View(cards=delivery)]
         ),
@@ -56,13 +59,14 @@ def study_page(study: Study) -> Page:
     design = {key: about[key] for key in ("allocators", "baseline", "metric", "seeds", "grid") if about[key]}
     return Page(
         "Sweep" if where else "Comparison",
-        wording.headline(study, ranking) + at,
+        wording.headline(study, ranking),
         _facts(study),
         _tiles(study, at_last),
         list(filter(None, [wording.observed(study), *about["notes"]])),
         sections,
         {"Study": design, "Scenario": about["scenario"]},
         about["versions"],
+        f"At the grid's last point: {where}" if where else "",
     )
 
 
@@ -89,8 +93,9 @@ def _tiles(study: Study, at_last: pd.DataFrame) -> list[Tile]:
         gain = number(rivals.iloc[0]["difference"], metric, sign="+")
         detail = interval(rivals.iloc[0], "difference")
         tiles.append(Tile(f"Against {baseline}", gain, wording.difference_unit(metric), detail))
-    gap = (study.runs["pdr"] - study.runs["model_pdr"]).abs().mean()
-    tiles.append(Tile("Model's error", number(gap, "pdr"), "points", "of delivery, mean over the runs"))
+    direct = study.runs.drop(wording.air_runs(study.runs).index)
+    if pd.notna(gap := (direct["pdr"] - direct["model_pdr"]).abs().mean()):
+        tiles.append(Tile("Model's error", number(gap, "pdr"), "points", "mean over the direct runs"))
     finished = len(study.runs) - len(study.failed)
     packets = study.runs.drop_duplicates("key")["generated"].sum()
     return [
@@ -109,14 +114,13 @@ def _points(study: Study, keys: Sequence[str], most: int) -> tuple[list[dict[str
     return points[-most:], more
 
 
-def _ranking(study: Study, ranking: pd.DataFrame, draw: Drawer, where: str) -> Section:
+def _ranking(study: Study, ranking: pd.DataFrame, draw: Drawer, at: str) -> Section:
     points, more = _points(study, varied_keys(study), _MOST_RANKINGS)
     views = [View(describe_point(point), _ranking_table(study, ranking, point)) for point in points]
-    at = f" At {where}." if where else ""
     cards = [
-        draw("Means", f"Each seed draws another network.{at}", plot_ranking),
-        draw("Paired differences", f"An interval clear of zero is a real difference.{at}", plot_differences),
-        draw("Delivery against energy", f"Up and left is better.{at}", plot_tradeoff),
+        draw("Means", f"Over the seeds' networks{at}.", plot_ranking),
+        draw("Paired differences", f"Seed by seed{at}. Trust those clear of zero.", plot_differences),
+        draw("Delivery against energy", f"Means{at}. Up and left is better.", plot_tradeoff),
     ]
     return Section(
         "Ranking", wording.method(study) + more, views, wording.fairness(study), cards, opens_last=True

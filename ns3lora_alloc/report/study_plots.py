@@ -15,6 +15,7 @@ from ns3lora_alloc.results.study import Study, check_choice, grid_cells, last_po
 _UNITS = {"s": "s", "m": "m", "db": "dB", "dbm": "dBm", "hz": "Hz", "bytes": "bytes", "mah": "mAh", "v": "V"}
 _UNITS |= {"ma": "mA", "ua": "µA", "mj": "mJ", "count": "number", "scale": "times"}
 _BARS: dict[str, Any] = {"capsize": 3, "markersize": 6, "elinewidth": 1.3, "linestyle": ""}
+_CLEARING = {"facecolor": "white", "linewidth": 0, "pad": 0.3}
 
 Point = Mapping[str, Any] | None
 
@@ -91,6 +92,8 @@ def plot_curves(study: Study, metric: str | None = None, x: str | None = None, a
         parts.plain_numbers(axes.xaxis)
     else:
         axes.locator_params(axis="x", nbins=5)
+    if parts.shown_scale(metric) == 100:  # an interval from few seeds can reach past what a share can be
+        axes.set_ylim(*np.clip(axes.get_ylim(), -2, 102))
     parts.add_legend(figure)
     return figure
 
@@ -123,8 +126,8 @@ def _dot_plot(study: Study, ranking: pd.DataFrame, column: str, metric: str, lab
             mean, place, xerr=bar, ecolor=INK, **_BARS, **parts.allocator_style(study, row["allocator"])
         )
         written = number(row[column], metric, sign="+" if column == "difference" else "")
-        above: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center"}
-        axes.annotate(written, (mean, place), color=INK, fontsize=8.5, **above)
+        above: dict[str, Any] = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center"}
+        axes.annotate(written, (mean, place), color=INK, fontsize=8.5, bbox=_CLEARING, **above)
     axes.grid(True, axis="y", linestyle=":")
     axes.margins(x=0.12)
     return figure

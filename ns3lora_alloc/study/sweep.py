@@ -1,7 +1,8 @@
 """Comparisons and sweeps: plan the runs, make those that are missing, and gather them all."""
 
+import re
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -188,5 +189,17 @@ def _about(
         "grid": definition.grid,
         "scenario": definition.scenario.resolved(),
         "versions": {name: value for each in versions.values() for name, value in each.items()},
-        "notes": list(dict.fromkeys(note for summary in summaries.values() for note in summary["notes"])),
+        "notes": _notes(summaries.values()),
     }
+
+
+def _notes(summaries: Iterable[dict[str, Any]]) -> list[str]:
+    """An allocator's notes that differ only in their numbers are given once."""
+    alike: dict[tuple[str, str], list[str]] = {}
+    for summary in summaries:
+        for note in summary["notes"]:
+            alike.setdefault((summary["allocator"], re.sub(r"[\w,.]*\d[\w,.]*", "", note)), []).append(note)
+    return [
+        f"{allocator}: {notes[0]}" + (f" (likewise in {len(notes)} runs)" if len(notes) > 1 else "")
+        for (allocator, _), notes in alike.items()
+    ]
