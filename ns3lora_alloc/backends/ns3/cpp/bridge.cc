@@ -273,9 +273,8 @@ run_main(const char* library, const unsigned char* arguments, std::size_t size, 
         argv.push_back(word);
     const int argc = argv.size();
     argv.push_back(nullptr);
-    static std::function<void()> finish;
-    finish = at_exit;
-    std::atexit([] { finish(); });
+    // exit() destroys the thread's objects first, while cppyy's static ones are still there to be used.
+    thread_local std::unique_ptr<void, std::function<void(void*)>> finish(handle, [=](void*) { at_exit(); });
     std::exit(reinterpret_cast<int (*)(int, char**)>(entry)(argc, argv.data()));
 }
 

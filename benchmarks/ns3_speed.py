@@ -1,0 +1,69 @@
+"""The speed of our ns-3 scenario: against the module's stock channel, as the fleet grows, and on Zurich.
+
+python benchmarks/ns3_speed.py [zurich.csv]
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import ns3lora_alloc as lora
+from ns3lora_alloc.backends.job import Job
+from ns3lora_alloc.backends.ns3.simulate import simulate
+from ns3lora_alloc.network.allocation import resolve
+
+ZURICH = Path(__file__).parents[2] / "shared/data/gateways/zurich.csv"
+
+
+def uplinks_per_cpu_s(label, keys):
+    """Building the nodes and destroying them are included."""
+    scenario = lora.Scenario().updated(keys)
+    network = lora.build_network(scenario)
+    settings = resolve(network, lora.Allocation(sf=network.min_sf()))
+    began_s = time.process_time()
+    tally = simulate(Job(network, lambda: settings, scenario.duration_s, ns3=scenario.ns3))
+    took_s, sent = time.process_time() - began_s, tally.sent.sum()
+    print(f"{label}: {sent:,} uplinks in {took_s:.1f} s, {sent / took_s:,.0f} a second", flush=True)
+    return sent / took_s
+
+
+def verdict(what, figure, target, met):
+    print(f"{what}: {figure} (target: {target}): {'met' if met else 'MISSED'}\n", flush=True)
+
+
+def main():
+    lora.run(lora.Scenario().updated({"devices.count": 10}), "min-sf", backend="ns3")  # loads the bridge
+    hour = {"devices.count": 1000}
+    stock = uplinks_per_cpu_s("stock channel, 1,000 devices", hour | {"ns3.channel": "stock"})
+    split = uplinks_per_cpu_s("split channel, 1,000 devices", hour)
+    verdict("speed over the stock channel", f"{split / stock:.0f} times", "20 or more", split >= 20 * stock)
+
+    small, large = (
+        uplinks_per_cpu_s(
+            f"{count:,} devices, 10 uplinks a second in all",
+            {"devices.count": count, "devices.period_s": count / 10, "duration_s": 36_000},
+        )
+        for count in (1000, 30_000)
+    )
+    verdict("growth of the cost per uplink", f"{small / large:.2f} times", "2 or less", small <= 2 * large)
+
+    gateways = Path(sys.argv[1]) if len(sys.argv) > 1 else ZURICH
+    if not gateways.is_file():
+        print("Zurich: skipped; give the path of the gateways' CSV file")
+        return
+    city = {"gateways.file": gateways, "devices.layout": "around-gateways", "devices.count": 10_000}
+    delivery = []
+    for backend in ("ns3", "fallback"):
+        began_s = time.process_time()
+        summary = lora.run(lora.Scenario().updated(city), "min-sf", backend=backend).summary
+        delivery.append(summary["pdr"])
+        print(
+            f"Zurich on {backend}: {summary['gateways']} gateways, {summary['sent']:,} uplinks, delivery "
+            f"{summary['pdr']:.4f}, {time.process_time() - began_s:.1f} s with the model"
+        )
+    apart = abs(delivery[0] - delivery[1])
+    verdict("difference in delivery", f"{apart:.4f}", "0.01 or less", apart <= 0.01)
+
+
+if __name__ == "__main__":
+    main()
