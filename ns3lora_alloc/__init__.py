@@ -23,6 +23,7 @@ _HOMES = {
     "capacity": "study.capacity",
     "check_allocator": "allocators.checker",
     "compare": "study.sweep",
+    "delivery_bound": "models.bound",
     "export_plan": "study.exporting",
     "import_logs": "study.importing",
     "load_ns3": "study.attach",

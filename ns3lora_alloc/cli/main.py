@@ -1,5 +1,6 @@
 """The `ns3lora` command. Commands import the library only when they run, which keeps --help quick."""
 
+import errno
 import importlib
 import pkgutil
 import sys
@@ -10,6 +11,8 @@ import typer
 from ns3lora_alloc import __version__
 from ns3lora_alloc.cli import commands
 from ns3lora_alloc.errors import InputError
+
+_MACHINE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG, errno.EIO)
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -41,3 +44,8 @@ def main(arguments: list[str] | None = None) -> None:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+    except OSError as error:
+        if error.errno not in _MACHINE_FAULTS:
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from ns3lora_alloc.cli.console import figure, print_table
+from ns3lora_alloc.report.wording import counted
 from ns3lora_alloc.results.result import Result
 
 _NAMES_SHOWN = 5
@@ -19,6 +20,11 @@ def print_summary(result: Result) -> None:
     rows.append([*_row("all", devices)[:4], *overall])
     print_table(["", "devices", "generated", "delivered", "delivery", "model", "plain Aloha"], rows)
     print(f"\nworst 5% of devices: delivery {figure(summary['pdr_p5'])} or less")
+    if (bound := summary.get("model_pdr_bound")) is not None:
+        gap = bound - summary["model_pdr"]
+        print(
+            f"under the model no allocation delivers over {bound:.3f}, so at most {gap:.3f} is left to gain"
+        )
     if summary.get("observed_pdr") is not None:
         print(f"delivery observed in the real network: {figure(summary['observed_pdr'])}")
     lost = {cause: sum(by_sf.values()) for cause, by_sf in summary["losses"].items()}
@@ -37,10 +43,6 @@ def print_summary(result: Result) -> None:
             print_named(f"{state} ({meaning})", devices.loc[devices[state].eq(True), "device_id"])
     for note in summary["notes"]:
         print(f"note: {note}")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def print_named(label: str, device_ids: pd.Series) -> None:

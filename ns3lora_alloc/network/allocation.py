@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ns3lora_alloc.arrays import Bools, Floats
 from ns3lora_alloc.errors import InputError
 from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.network.scenario import LOWEST_POWER_DBM
 from ns3lora_alloc.network.settings import Settings
 from ns3lora_alloc.radio.airtime import BANDWIDTHS_HZ, MODE_BANDWIDTH_HZ, MODE_SF, mode_of
 
@@ -107,6 +108,11 @@ def _checked_power(network: Network, power_dbm: Floats) -> Floats:
         ),
     )
     if not network.region.tx_powers_dbm:
+        _require(
+            network,
+            power_dbm >= LOWEST_POWER_DBM,
+            lambda i: f"tx_power_dbm {power_dbm[i]:g} is below {LOWEST_POWER_DBM} dBm, the lowest allowed",
+        )
         return power_dbm
     step_dbm = network.quantise_power(power_dbm - 1e-6)
     steps = ", ".join(f"{dbm:g}" for dbm in network.tx_powers_dbm)

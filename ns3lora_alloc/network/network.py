@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ns3lora_alloc.arrays import Bools, Floats, Ints, Texts, read_only
 from ns3lora_alloc.errors import InputError, did_you_mean
-from ns3lora_alloc.network.scenario import Traffic
+from ns3lora_alloc.network.scenario import LOWEST_POWER_DBM, Traffic
 from ns3lora_alloc.network.settings import Settings
 from ns3lora_alloc.radio.airtime import (
     BANDWIDTHS_HZ,
@@ -195,7 +195,11 @@ class Network:
         """Each device's wanted power rounded up to a legal step and capped at its maximum."""
         wanted_dbm = np.minimum(np.asarray(tx_power_dbm, float), self.full_power_dbm)
         steps = np.sort(self.region.tx_powers_dbm)
-        return steps[np.searchsorted(steps, wanted_dbm - 1e-9)] if steps.size else wanted_dbm
+        return (
+            steps[np.searchsorted(steps, wanted_dbm - 1e-9)]
+            if steps.size
+            else wanted_dbm.clip(LOWEST_POWER_DBM)
+        )
 
     def airtime_s(self, sf: ArrayLike, bandwidth_hz: ArrayLike = 125_000) -> Floats:
         """Each device's time on air at the given rate."""

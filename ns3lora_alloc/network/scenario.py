@@ -16,11 +16,13 @@ from ns3lora_alloc.radio.presets import receiver_preset
 from ns3lora_alloc.radio.propagation import Environment, Fading
 from ns3lora_alloc.radio.regions import REGIONS
 
+LOWEST_POWER_DBM = -30
+
 Traffic = Literal["poisson", "periodic", "saturated"]
 Metres = Annotated[float, Field(gt=0, le=1e7)]
 Period = Annotated[float, Field(ge=1e-3)]
 Payload = Annotated[int, Field(ge=0, le=242)]
-Power = Annotated[float, Field(ge=-30, le=36)]
+Power = Annotated[float, Field(ge=LOWEST_POWER_DBM, le=36)]
 SpreadingFactor = Annotated[int, Field(ge=7, le=12)]
 Spread = Annotated[float, Field(ge=0, le=30)]
 

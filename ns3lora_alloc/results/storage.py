@@ -14,6 +14,9 @@ from ns3lora_alloc.results.result import Result
 FORMAT_VERSION = 1
 _TABLES = ("devices", "gateways", "timeline", "receptions")
 _TEXT_COLUMNS = ("device_id", "gateway_id", "channels_hz")
+# From 3.1 on pandas reads floats exactly by itself, and deprecates the option.
+_PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _RUN_FILES = (*(f"{name}.csv" for name in _TABLES), "report.html")
 
 
@@ -65,7 +68,7 @@ def _read_back(path: Path) -> pd.DataFrame:
         dtype=dict.fromkeys(_TEXT_COLUMNS, str),
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
+        **_EXACT_FLOATS,
     )
     texts = [column for column in _TEXT_COLUMNS if column in table and len(table)]
     return table.assign(**{column: table[column].map(unguard, na_action="ignore") for column in texts})

@@ -10,6 +10,7 @@ from ns3lora_alloc.allocators.baselines import MarginDb
 from ns3lora_alloc.allocators.joint.budget import Budget
 from ns3lora_alloc.allocators.joint.choices import Choices, Rules
 from ns3lora_alloc.allocators.joint.objectives import Objective, WorstDevices
+from ns3lora_alloc.allocators.joint.restarts import MOST_DEVICES, best_of_restarts
 from ns3lora_alloc.allocators.joint.search import Search
 from ns3lora_alloc.allocators.registry import register_allocator
 from ns3lora_alloc.network.allocation import Allocation, resolve
@@ -50,7 +51,12 @@ def _register(
             movable = movable & (~budget.applies | (max_changes != 0))
         if not movable.any():
             return Allocation.of(start)
-        return Allocation.of(Search(network, objective, choices, budget, rng).run(np.flatnonzero(movable)))
+
+        def search(*first_heat: float) -> Settings:
+            return Search(network, objective, choices, budget, rng).run(np.flatnonzero(movable), *first_heat)
+
+        tiny = 1 < network.n_devices <= MOST_DEVICES and budget is None and not objective.aims_at_the_worst
+        return Allocation.of(best_of_restarts(network, search) if tiny else search())
 
     allocate.__doc__ = description
     register_allocator(name)(allocate)

@@ -35,7 +35,7 @@ class Search:
         self.fleet = Fleet(network, objective, choices, np.where(stays, STANDING, choices.first_options(rng)))
         self._neighbours = np.bincount(network.best_gateway)[network.best_gateway]
 
-    def run(self, movable: Ints) -> Settings:
+    def run(self, movable: Ints, first_heat: float = _HOT) -> Settings:
         fleet, worst = self.fleet, self._objective.aims_at_the_worst
         rounds = _ROUNDS_FOR_THE_WORST if worst else _ROUNDS
         n_batches = int(np.clip(len(movable) // 10, min(len(movable), 4), _BATCHES))
@@ -51,7 +51,7 @@ class Search:
             self._objective.aim(fleet.figure, progress)
             fleet.reassess(fleet.everyone)
             batches = np.array_split(self._rng.permutation(movable), n_batches)
-            heat = _HOT * (_COLD / _HOT) ** progress * (progress < 1)
+            heat = first_heat * (_COLD / first_heat) ** progress * (progress < 1)
             if self._budget is not None:
                 for batch in batches if index == 0 else ():
                     self._offers(batch)

@@ -43,7 +43,7 @@ def command(
 
 def _print_report(report: dict[str, Any]) -> None:
     from ns3lora_alloc.cli.console import figure
-    from ns3lora_alloc.cli.summary import counted
+    from ns3lora_alloc.report.wording import counted
 
     def counts(*nouns: str) -> str:
         return ", ".join(counted(report[f"{noun}s"], noun) for noun in nouns)
