@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed
-	$(BIN)/ns3lora run scenarios/city.toml --allocator explora-at --out out/demo
+	$(BIN)/ns3lora compare scenarios/city.toml --allocators min-sf,adr-chirpstack,explora-at,ef-lora,joint \
+		--seeds 3 --set warmup_s=10800 --out out/demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2
