@@ -20,10 +20,9 @@ BY_SCENARIO = {
     "explora-operators": ["explora-c-plus"],
 }
 LARGE_CITY = {
-    "gateways.count": 25,
-    "devices.radius_m": 10_000,
-    "devices.period_s": 600,
-    "devices.period_spread": 4,
+    "gateways": {"count": 25, "spacing_m": 3500},
+    "devices": {"radius_m": 10_000, "period_spread": 4},
+    "propagation": {"shadowing_db": 6},
     "other_operators": [{"count": 2000, "radius_m": 10_000}],
 }
 

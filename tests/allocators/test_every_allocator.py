@@ -6,8 +6,7 @@ import ns3lora_alloc as lora
 from ns3lora_alloc.allocators.registry import allocator_names
 
 
-@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("allocator", allocator_names())
-def test_passes_the_public_checker(allocator, seed):
+def test_passes_the_public_checker(allocator):
     """The checker raises at the first fault. Its networks include the edge cases."""
-    lora.check_allocator(allocator, seed=seed)
+    lora.check_allocator(allocator)

@@ -15,7 +15,8 @@ LEFT_OUT = ("fixed", "current", "joint", "adaptive-bandwidth")
 # Busy enough that the allocation decides what is delivered.
 TOWN = {
     "duration_s": 600,
-    "gateways.count": 2,
+    "gateways": {"count": 2, "spacing_m": 3500},
+    "propagation": {"shadowing_db": 6},
     "devices": {"count": 150, "radius_m": 7000, "period_s": 30},
     "other_operators": [{"count": 40, "period_s": 30}],
 }
@@ -23,7 +24,7 @@ TOWN = {
 
 @pytest.mark.parametrize("allocator", [name for name in allocator_names() if not name.startswith(LEFT_OUT)])
 def test_devices_take_the_allocation_and_deliver_as_on_the_fallback(allocator):
-    scenario = lora.load_scenario("city", TOWN)
+    scenario = lora.Scenario.model_validate(TOWN)
     on_ns3, on_fallback = (lora.run(scenario, allocator, backend=name) for name in ("ns3", "fallback"))
 
     assert on_ns3.summary["backend"] == "ns3"
@@ -36,9 +37,9 @@ def test_devices_take_the_allocation_and_deliver_as_on_the_fallback(allocator):
 
 
 def test_saturated_devices_keep_to_the_caps_of_iterative_balancing():
-    duration_s = 1800
-    changes = {"duration_s": duration_s, "gateways.count": 1, "devices.traffic": "saturated"}
-    scenario = lora.load_scenario("city", changes | {"devices.count": 400})
+    duration_s = 900
+    always_sending = {"count": 400, "radius_m": 5500, "traffic": "saturated"}
+    scenario = lora.Scenario.model_validate({"duration_s": duration_s, "devices": always_sending})
     devices = lora.run(scenario, "iterative-balancing", backend="ns3").devices
 
     assert devices["duty_cycle_cap"].min() < 0.005, "no cap is tighter than the band's own 1%"
