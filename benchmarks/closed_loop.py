@@ -6,6 +6,8 @@ python benchmarks/closed_loop.py
 import statistics
 import time
 
+from common import verdict
+
 import ns3lora_alloc as lora
 from ns3lora_alloc.errors import Ns3UnavailableError
 
@@ -25,22 +27,19 @@ def timed(label, scenario, allocator="explora-at", **how):
     return result, uplinks / took_s
 
 
-def report(what, figure, target, met):
-    print(f"  {what}: {figure} (target: {target}): {'met' if met else 'MISSED'}", flush=True)
-
-
 def over_the_air(backend, repeats):
     """Delivery over the day's last six hours, and the median speed."""
     lora.run(WARM_UP, "explora-at", backend=backend, apply="air")  # imports, and loads the bridge
     runs = [timed(backend, DAY, backend=backend, apply="air") for _ in range(repeats)]
     air = runs[0][0]
+    print(", ".join(f"{name} {version}" for name, version in air.summary["versions"].items()))
     direct = lora.run(DAY.updated({"warmup_s": 64_800}), "explora-at", backend=backend)
     share = (air.devices["sf"] == direct.devices["sf"]).mean()
-    report("devices on the SF that direct gives them", f"{share:.1%}", "98% or more", share >= 0.98)
+    verdict("devices on the SF that direct gives them", f"{share:.1%}", "98% or more", share >= 0.98)
     each = air.summary["link_adr_requests"] / air.summary["devices"]
-    report("LinkADRReq a device", f"{each:.2f}", "under 3", each < 3)
+    verdict("LinkADRReq a device", f"{each:.2f}", "under 3", each < 3)
     air_pdr, direct_pdr = air.summary["pdr_last_quarter"], direct.summary["pdr"]
-    report(
+    verdict(
         "delivery", f"{air_pdr:.4f}", f"within 0.02 of {direct_pdr:.4f}", abs(air_pdr - direct_pdr) <= 0.02
     )
     return air_pdr, statistics.median(speed for _, speed in runs)
@@ -48,15 +47,15 @@ def over_the_air(backend, repeats):
 
 def main():
     pdr, speed = over_the_air("fallback", repeats=5)
-    report("uplinks a second", f"{speed:,.0f}", "100,000 or more", speed >= 100_000)
+    verdict("uplinks a second", f"{speed:,.0f}", "100,000 or more", speed >= 100_000)
     try:
         ns3_pdr, ns3_speed = over_the_air("ns3", repeats=1)
     except Ns3UnavailableError as error:
         print(f"not compared with ns-3: {error}")
     else:
         apart = abs(pdr - ns3_pdr)
-        report("delivery apart from the fallback's", f"{apart:.4f}", "0.02 or less", apart <= 0.02)
-        report(
+        verdict("delivery apart from the fallback's", f"{apart:.4f}", "0.02 or less", apart <= 0.02)
+        verdict(
             "the fallback's speed over ns-3's",
             f"{speed / ns3_speed:.1f}",
             "4 or more",

@@ -15,7 +15,8 @@ from ns3lora_alloc.network.settings import Settings
 
 _MUCH_NEWS = 0.25  # as a share of the devices heard
 _SOME_NEWS = 0.05
-_REVIEWS_BETWEEN_PLANS = 12
+_REVIEWS_BETWEEN_PLANS = (3, 12)  # for fleets of _FLEET_SIZES: a larger one takes longer to plan and to move
+_FLEET_SIZES = (100, 500)
 _SHARPER = 0.6  # estimates whose error fell to this share deserve a new plan
 _MORE_LINKS = 1.04
 _OTHER_PERIODS = 0.1  # the median of their logarithmic change
@@ -58,12 +59,15 @@ class Trigger:
     def due(self, network: Network, news: Bools, now_s: float, review_s: float) -> bool:
         heard = int(is_heard(network).sum())
         found, self._heard_before = heard - self._heard_before, heard
-        waited = now_s - self._planned_s >= _REVIEWS_BETWEEN_PLANS * review_s
+        waited = (
+            now_s - self._planned_s
+            >= np.interp(network.n_devices, _FLEET_SIZES, _REVIEWS_BETWEEN_PLANS) * review_s
+        )
         if self._basis is None:  # a plan for a small part of the fleet would soon be undone
-            return heard > 0 and (found <= _MUCH_NEWS * heard or waited)
+            return heard > 0 and (found <= _MUCH_NEWS * heard or bool(waited))
         if news.sum() >= _MUCH_NEWS * heard > 0:
             return True
-        return waited and bool(news.any() or self.concerns_everybody(network, news))
+        return bool(waited and (news.any() or self.concerns_everybody(network, news)))
 
     def concerns_everybody(self, network: Network, news: Bools) -> bool:
         if (then := self._overall) is None:

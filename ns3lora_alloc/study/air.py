@@ -75,7 +75,7 @@ def air_figures(controller: Controller, tally: Tally) -> tuple[dict[str, Any], d
     last_quarter = {name: counts[-TIMELINE_BINS // 4 :].sum() for name, counts in tally.over_time.items()}
     settled_s = _settled_s(tally, within_reach)
     if tally.link_adr_requests and (settled_s is None or settled_s > tally.warmup_s):
-        advice = "lengthen duration_s" if settled_s is None else f"warmup_s = {settled_s:.0f} leaves that out"
+        advice = "lengthen duration_s" if settled_s is None else f"set warmup_s = {np.ceil(settled_s):.0f}"
         tally.notes.append(
             f"the totals include the way to the targets, the model only the final settings; {advice}"
         )

@@ -179,7 +179,7 @@ class _ClosedLoop:
             first = new.generated_s == new.start_s
             self._tally.add_generated(new.device[first], new.start_s[first])
         if confirmed := np.count_nonzero(self._network.confirmed[new.device]):
-            self._length.mostly_acknowledged = 3 * len(replies) > confirmed
+            self._length.mostly_acknowledged = bool(3 * len(replies) > confirmed)
         self._tally.add_downlinks(replies.start_s, replies.has_command)
         uplink_id = np.append(self._on_air_id, self._next_id + np.arange(len(new)))
         self._next_id += len(new)
