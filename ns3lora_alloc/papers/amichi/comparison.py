@@ -88,7 +88,7 @@ def figs2_to_4(bench: Bench) -> Iterator[Claim]:
 
 def _highest(id: str, metric: pd.DataFrame, n_devices: int, what: str, reason: str = "") -> Claim:
     leads = metric["refined"] > metric[_BASELINES].max(axis=1)
-    behind = "" if leads.all() else f" A baseline is first ahead at N = {leads.idxmin()}."
+    behind = "" if leads.all() else f" Of the N tried, a baseline first leads at {leads.idxmin()}."
     return Claim.in_words(
         id,
         "proposed highest",
