@@ -64,37 +64,39 @@ def _neighbourhoods(
     key = (gateways[rows, 0] * 32 + load.mode[devices[rows]]) * load.sends_on.shape[1] + lane
     order = np.argsort(key, kind="stable")
     stride = -(-len(load.mode) // _CANDIDATES)
-    candidates = np.arange(0, len(load.mode), stride)
+    everyone, gateway = np.arange(0, len(load.mode), stride), -1
     for group in np.split(rows[order], np.flatnonzero(np.diff(key[order])) + 1) if len(rows) else []:
+        if gateways[group[0], 0] != gateway:  # the groups of one gateway follow each other
+            gateway = gateways[group[0], 0]
+            candidates = everyone[np.lexsort((load.rx_dbm(everyone, gateway), load.mode[everyone]))]
+            their_dbm, their_mode = load.rx_dbm(candidates, gateway), load.mode[candidates]
+            their_plan, their_hz, their_s = (a[candidates] for a in (load.plan, load.sent_hz, load.airtime_s))
         members = devices[group]
-        own_dbm = load.rx_dbm(members, gateways[group, 0])
-        their_dbm = load.rx_dbm(candidates, gateways[group[0], 0])
-        excess_db = their_dbm + receiver.threshold_db[load.mode[members[0]], load.mode[candidates]]
+        own_dbm = np.median(load.rx_dbm(members, gateway))
+        excess_db = their_dbm + (receiver.threshold_db[load.mode[members[0]]] - own_dbm)[their_mode]
         # Only what harms the best gateway can lose the packet alone, so that is sampled most densely.
-        threat = 1 / (1 + np.exp(-((excess_db - np.median(own_dbm)) / 5).clip(-30, 30)))
-        meets = (load.disturbs @ load.sends_on[load.plan[members]].mean(axis=0))[load.plan[candidates]]
-        exposure = (
-            load.sent_hz[candidates] * meets * (load.airtime_s[candidates] + load.airtime_s[members[0]])
-        )
-        importance = exposure * (np.sqrt(threat) + 1e-6)
-        by_power = np.lexsort((their_dbm, load.mode[candidates]))
-        picked, weight = _systematic_sample(importance[by_power])
+        threat = 1 / (1 + np.exp((excess_db * -0.2).clip(-30, 30)))
+        meets = (load.disturbs @ load.sends_on[load.plan[members]].mean(axis=0))[their_plan]
+        importance = their_hz * meets * (their_s + load.airtime_s[members[0]]) * (np.sqrt(threat) + 1e-6)
+        picked, weight = _systematic_sample(importance)
         for first in range(0, len(group), _DEVICES_PER_BLOCK):
-            yield group[first : first + _DEVICES_PER_BLOCK], candidates[by_power[picked]], weight * stride
+            yield group[first : first + _DEVICES_PER_BLOCK], candidates[picked], weight * stride
 
 
 def _systematic_sample(importance: Floats) -> tuple[Ints, Floats]:
     """Evenly spaced picks in proportion to importance, and how many each stands for."""
-    if np.count_nonzero(importance) <= _INTERFERERS:
-        return np.flatnonzero(importance), np.ones(np.count_nonzero(importance))
+    relevant = np.flatnonzero(importance > 0)
+    if len(relevant) <= _INTERFERERS:
+        return relevant, np.ones(len(relevant))
+    importance = importance[relevant]
     chance = np.zeros(len(importance))
     for _ in range(4):  # the most important are certain, and hand their surplus to the rest
         certain = chance >= 1
         chance = np.minimum(
             importance * (_INTERFERERS - certain.sum()) / max(importance[~certain].sum(), 1e-300), 1
         )
-    picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
-    return picked, 1 / chance[picked]
+    picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0)
+    return relevant[picked], 1 / chance[picked]
 
 
 def _joint_hazard(load: Load, devices: Ints, gateways: Ints, interferers: Ints, weight: Floats) -> Floats:
