@@ -18,7 +18,6 @@ from ns3lora_alloc.radio.units import db_to_linear
 
 _TOLERANCE = 0.005  # between the logarithms of neighbouring rings' throughputs
 _MOST_NEIGHBOURS = 24
-_LOWEST_POWER_DBM = -30.0  # for regions without power steps: the least that a saved allocation may hold
 
 
 class Ring(NamedTuple):
@@ -118,8 +117,7 @@ class CellRings:
 
     def _power_dbm(self, edge: int) -> Floats:
         """(16), rounded up to a legal step: each device arrives as strongly as the device `edge` can."""
-        wanted_dbm = self._rx_dbm[edge] + self._cell.best_path_loss_db
-        return self._cell.quantise_power(np.maximum(wanted_dbm, _LOWEST_POWER_DBM))
+        return self._cell.quantise_power(self._rx_dbm[edge] + self._cell.best_path_loss_db)
 
     def _without_collisions(self, ring: int, edge: int) -> float:
         # An empty ring may be asked about a device beyond its range.

@@ -52,9 +52,8 @@ def packet_success(scheme: Scheme, receiver: str, uplinks: int) -> Floats:
     distance_m = uniform_in_ring_m(0, scheme.radii_m[-1], network.n_devices, stream(1, "devices"))
     network = replace(network, path_loss_db=lyu.path_loss_db(distance_m)[:, None], device_xy_m=None)
     ring = scheme.ring(distance_m)
-    allocation = Allocation(
-        sf=7 + ring, tx_power_dbm=scheme.tx_power_dbm(distance_m), duty_cycle_cap=scheme.duty_cycle[ring]
-    )
+    tx_power_dbm = network.quantise_power(scheme.tx_power_dbm(distance_m))
+    allocation = Allocation(sf=7 + ring, tx_power_dbm=tx_power_dbm, duty_cycle_cap=scheme.duty_cycle[ring])
     tally = _packets(network, resolve(network, allocation), uplinks)
     return np.bincount(ring, tally.delivered) / np.bincount(ring, tally.sent)
 
