@@ -11,12 +11,12 @@ from ns3lora_alloc.allocators.registry import Allocator
 from ns3lora_alloc.arrays import Bools, Floats, Ints
 from ns3lora_alloc.control.columns import Columns
 from ns3lora_alloc.control.controller import QUIET_REVIEWS, Controller
-from ns3lora_alloc.control.downlink import rx1_max_loss_db
 from ns3lora_alloc.control.link_adr import commanded_power_dbm
 from ns3lora_alloc.control.messages import Commands, Uplinks
 from ns3lora_alloc.control.planning import Planner, Trigger, margin_db
 from ns3lora_alloc.control.sessions import Update
 from ns3lora_alloc.network.control_options import ControlOptions
+from ns3lora_alloc.network.downlink import rx1_max_loss_db
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.settings import Settings
 from ns3lora_alloc.radio.airtime import mode_of

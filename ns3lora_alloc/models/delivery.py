@@ -9,18 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ns3lora_alloc.arrays import Floats, Ints, ratio
+from ns3lora_alloc.models.per_device.acknowledgements import Acknowledgements
 from ns3lora_alloc.models.per_device.collisions import Collisions
 from ns3lora_alloc.models.per_device.diversity import any_gateway
 from ns3lora_alloc.models.per_device.fading import chance_above
 from ns3lora_alloc.models.per_device.load import Load
-from ns3lora_alloc.models.per_device.queueing import device_sent_share, erlang_b
+from ns3lora_alloc.models.per_device.queueing import erlang_b
+from ns3lora_alloc.models.per_device.repeats import Repeats
 from ns3lora_alloc.network.network import Network
-from ns3lora_alloc.network.pacing import generated_hz
 from ns3lora_alloc.network.seeds import stream
 from ns3lora_alloc.network.settings import Settings
 
 MOST_DEVICES_PREDICTED = 200_000  # of a larger fleet a random sample is predicted, under everyone's load
 _GATEWAYS_PER_DEVICE = 6
+_ROUNDS_OF_REPEATS = 8
 _LINKS_PER_BLOCK = 1_000_000
 
 
@@ -47,25 +49,26 @@ def predict_delivery(network: Network, settings: Settings, nb_trans: ArrayLike |
     tries[own] = np.where(
         network.confirmed, network.max_transmissions, network.nb_trans if nb_trans is None else nb_trans
     )
-    repeats = np.where(on_air.confirmed, 1.0, tries)
     airtime_s = on_air.airtime_s(everyone.sf, everyone.bandwidth_hz)
+    repeats = Repeats(on_air, everyone, tries)
+    gateways = best_gateways(on_air, devices, _GATEWAYS_PER_DEVICE)
+    acknowledgements = Acknowledgements(network.n_gateways)
     success = np.full(on_air.n_devices, np.nan)
-    # Confirmed uplinks repeat until they arrive, which adds load, which loses more of them.
-    for _ in range(5 if network.confirmed.any() else 1):
-        sent = device_sent_share(on_air, airtime_s, everyone.channel_mask, everyone.duty_cycle_cap)
-        # A newer packet cuts repeats short, so they only use what room the first transmissions leave.
-        room = repeats * device_sent_share(
-            on_air, airtime_s, everyone.channel_mask, everyone.duty_cycle_cap, repeats
-        )
-        made = np.where(on_air.traffic == "saturated", 1.0, np.maximum(ratio(room, sent, 1.0), 1))
-        packets_hz = generated_hz(on_air, everyone)
-        load = Load.of(on_air, everyone, packets_hz * sent * made)
-        success[devices] = _transmission_success(load, devices)
-        each = np.nan_to_num(success, nan=np.nanmean(success)).clip(1e-9, 1)
-        delivered = 1 - (1 - success) ** (1 + (tries - 1) * ratio(made - 1, repeats - 1, 1.0))
-        repeats = np.where(on_air.confirmed, (1 - (1 - each) ** tries) / each, tries)
-    if network.traffic == "saturated":
-        packets_hz = packets_hz / repeats
+    answered = 1.0 * on_air.confirmed
+    # Confirmed uplinks repeat until they are answered, which adds load, which loses more of them.
+    for _ in range(_ROUNDS_OF_REPEATS if network.confirmed.any() else 1):
+        packets_hz, sent, transmissions = repeats.traffic(answered)
+        load = Load.of(on_air, everyone, packets_hz * sent * transmissions)
+        deafness = acknowledgements.deafness(gateways, airtime_s[devices])
+        success[devices], decoded = _transmission_success(load, devices, gateways, deafness)
+        if network.confirmed.any():
+            heard = acknowledgements.answer(
+                load, devices, gateways, decoded, network.n_devices / len(devices)
+            )
+            answered[own] = np.mean(success[devices] * heard)  # for those outside a sample
+            answered[devices] = success[devices] * heard
+            answered *= on_air.confirmed
+    delivered = success * repeats.transmissions(success)
     return Prediction((sent * delivered)[own], (sent * _aloha(load))[own], packets_hz[own], load.sent_hz[own])
 
 
@@ -78,9 +81,11 @@ def _aloha(load: Load) -> Floats:
     return success * (load.rx_dbm(everyone, load.network.best_gateway) >= load.sensitivity_dbm(everyone))
 
 
-def _transmission_success(load: Load, devices: Ints) -> Floats:
+def _transmission_success(
+    load: Load, devices: Ints, gateways: Ints, deafness: Floats
+) -> tuple[Floats, Floats]:
+    """The chance that one transmission is decoded by any gateway, and by each."""
     network = load.network
-    gateways = best_gateways(network, devices, _GATEWAYS_PER_DEVICE)
     heard = chance_above(
         network, load.rx_dbm(devices[:, None], gateways) - load.sensitivity_dbm(devices)[:, None]
     )
@@ -94,7 +99,10 @@ def _transmission_success(load: Load, devices: Ints) -> Floats:
     alike **= 4 + 8 * blocking[:, :1]  # less so in overload; fitted to simulations of 4 and 19 gateways
     together = ratio(np.sum((heard * alike)[:, 1:], axis=1), np.sum(heard[:, 1:], axis=1), 0.0)
     hazard = Collisions(load).hazard(devices, gateways)
-    return any_gateway(load, devices, gateways, heard, hazard, blocking, together).clip(0, 1)
+    heard = heard * np.exp(-deafness)
+    survival = np.einsum("dl,dlg->dg", load.sends_on[load.plan[devices]], np.exp(-hazard))
+    success = any_gateway(load, devices, gateways, heard, hazard, blocking, together)
+    return success.clip(0, 1), heard * survival * np.exp(-blocking)
 
 
 def best_gateways(network: Network, devices: Ints, count: int) -> Ints:

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import ns3lora_alloc as lora
+from ns3lora_alloc.models.delivery import predict_delivery
 from ns3lora_alloc.models.per_device.collisions import vulnerable_window_s
 from ns3lora_alloc.models.per_device.queueing import erlang_b
+from ns3lora_alloc.network.allocation import resolve
 from ns3lora_alloc.radio.presets import receiver_preset
-from tests.support import FOUR_GATEWAYS, scenario
+from tests.support import FOUR_GATEWAYS, network, scenario
 
 
 def test_erlang_b_matches_the_tables():
@@ -49,3 +51,13 @@ def test_the_model_is_within_0_02_of_each_device(gateways, changes):
     result = lora.run(scenario(**busy | gateways | changes), _mixed)
     assert 0.4 < result.summary["pdr"] < 0.95
     assert (result.devices["pdr"] - result.devices["model_pdr"]).abs().mean() < 0.02
+
+
+def test_confirmed_uplinks_repeat_when_the_gateway_cannot_answer():
+    result = lora.run(scenario(devices__count=600, devices__confirmed=True, duration_s=2400), "min-sf")
+    drawn = network(devices__count=600, devices__confirmed=True)
+    predicted = predict_delivery(drawn, resolve(drawn, lora.Allocation(sf=7)))
+    simulated = result.summary["transmissions"] / result.summary["generated"]
+    assert simulated > 5
+    assert predicted.sent_hz.sum() / predicted.generated_hz.sum() == pytest.approx(simulated, rel=0.1)
+    assert result.summary["model_pdr"] == pytest.approx(result.summary["pdr"], abs=0.02)

@@ -8,9 +8,9 @@ from ns3lora_alloc.arrays import Floats, Ints
 from ns3lora_alloc.backends.job import Job
 from ns3lora_alloc.backends.ns3.bridge import as_doubles
 from ns3lora_alloc.control import link_adr
-from ns3lora_alloc.control.downlink import HIGH_POWER_DBM, rx1_power_dbm
 from ns3lora_alloc.errors import InputError
 from ns3lora_alloc.network.allocation import Allocation, resolve
+from ns3lora_alloc.network.downlink import HIGH_POWER_DBM, rx1_power_dbm
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.pacing import SATURATED_JITTER
 from ns3lora_alloc.radio.presets.ns3 import RECEIVER as MODULE_RECEIVER

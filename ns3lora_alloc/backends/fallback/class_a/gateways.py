@@ -9,8 +9,9 @@ from ns3lora_alloc.backends.fallback.class_a.bookings import NO_RX1, Bookings, R
 from ns3lora_alloc.backends.fallback.class_a.luck import FadedLinks
 from ns3lora_alloc.backends.fallback.class_a.records import Downlinks, Transmissions
 from ns3lora_alloc.backends.fallback.interference import Interference, Signals
-from ns3lora_alloc.control import downlink, link_adr
+from ns3lora_alloc.control import link_adr
 from ns3lora_alloc.control.messages import Commands
+from ns3lora_alloc.network import downlink
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.radio.airtime import MODE_BANDWIDTH_HZ, MODE_SF, mode_of, time_on_air_s
 from ns3lora_alloc.radio.regions.region import RX1_DELAY_S, RX2_DELAY_S
