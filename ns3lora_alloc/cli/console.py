@@ -34,7 +34,7 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """A function to call with the share done. It draws a bar on a terminal, and prints lines into a log."""
     console = Console(stderr=True)
     columns = TextColumn(label, markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
-    bar = Progress(*columns, console=console, transient=True)
+    bar = Progress(*columns, console=console, transient=True, speed_estimate_period=float("inf"))
     task = bar.add_task(label, total=1.0)
     began_s = reported_s = time.monotonic()
 

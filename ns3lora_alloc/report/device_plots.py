@@ -83,7 +83,11 @@ def plot_distribution(outcome: Result | Study, column: str = "pdr") -> Figure:
         values = devices[column].to_numpy(float) * (100 if column == "pdr" else 1)
         if (values := values[np.isfinite(values)]).size:
             steps = np.quantile(values, _QUANTILES, method="inverted_cdf")
-            marks = {"markevery": (30 + 13 * index % 80, 100), "markersize": 4, "linewidth": 1.5}
+            marks: dict[str, Any] = {
+                "markevery": (30 + 13 * index % 80, 100),
+                "markersize": 4,
+                "linewidth": 1.5,
+            }
             axes.plot(steps, 100 * _QUANTILES, **marks | dict(style))
     if not axes.lines:
         raise parts.NothingToDrawError(f"no device has a figure for {column}")

@@ -117,15 +117,10 @@ def _notices(summary: Mapping[str, Any]) -> list[str]:
         f"{counted(summary[key], 'device')}: {words}." for key, words in states.items() if summary.get(key)
     ]
     if summary["apply"] == "air":
-        settled_s, warmup_s = summary.get("settled_s"), (summary["scenario"] or {}).get("warmup_s", 0)
+        settled_s, ending = summary.get("settled_s"), number(summary.get("pdr_last_quarter"), "pdr")
         words = "The run did not settle" if settled_s is None else f"The run settled by {duration(settled_s)}"
-        words += (
-            "." if settled_s is not None and settled_s <= warmup_s else "; the totals include convergence."
-        )
-        notices.append(
-            f"{words} Its last quarter delivered {number(summary.get('pdr_last_quarter'), 'pdr')}%."
-        )
-    return [*notices, *summary["notes"]]
+        notices.append(f"{words}. Its last quarter delivered {ending}%.")
+    return [*notices, *(f"Note: {note}." for note in summary["notes"])]
 
 
 def _by_sf(result: Result) -> Table:

@@ -119,7 +119,7 @@ def _ranking(study: Study, ranking: pd.DataFrame, draw: Drawer, at: str) -> Sect
     views = [View(describe_point(point), _ranking_table(study, ranking, point)) for point in points]
     cards = [
         draw("Means", f"Over the seeds' networks{at}.", plot_ranking),
-        draw("Paired differences", f"Seed by seed{at}. Trust those clear of zero.", plot_differences),
+        draw("Paired differences", f"Seed by seed{at}. Zero is no difference.", plot_differences),
         draw("Delivery against energy", f"Means{at}. Up and left is better.", plot_tradeoff),
     ]
     return Section(

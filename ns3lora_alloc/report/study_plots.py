@@ -74,7 +74,7 @@ def plot_curves(study: Study, metric: str | None = None, x: str | None = None, a
         mean, bar = _scaled(rows, metric, metric)
         style = parts.allocator_style(study, name)
         if named:  # side by side, with no line between kinds
-            shift = 0.6 * ((index + 0.5) / ranking["allocator"].nunique() - 0.5)
+            shift = 0.5 * ((index + 0.5) / ranking["allocator"].nunique() - 0.5)
             axes.errorbar(np.arange(len(cells)) + shift, mean, bar, **_BARS, **style)
         else:
             axes.fill_between(
@@ -86,6 +86,7 @@ def plot_curves(study: Study, metric: str | None = None, x: str | None = None, a
     if named:
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(cells)) > 36 else {}
         axes.set_xticks(range(len(cells)), [as_text(cell, 20) for cell in cells], **slant)
+        axes.set_xlim(-0.5, len(cells) - 0.5)
         axes.grid(False, axis="x")
     elif 0 < 8 * min(cells) <= max(cells) and np.median(cells) < 0.3 * max(cells):
         axes.set_xscale("log")

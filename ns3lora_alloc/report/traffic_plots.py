@@ -54,7 +54,7 @@ def _stacked(shares: pd.DataFrame, styles: Sequence[Mapping[str, Any]], x_label:
     starts = percent.cumsum(axis="columns") - percent
     for column, style in zip(percent, styles, strict=True):
         if percent[column].any():
-            edge = {"edgecolor": "white", "linewidth": 0.5}
+            edge: dict[str, Any] = {"edgecolor": "white", "linewidth": 0.5}
             axes.barh(range(len(percent)), percent[column], 0.62, starts[column], **edge, **style)
     axes.set_xlim(0, 1.02 * percent.sum(axis="columns").max() or 1)
     parts.add_legend(figure, handlelength=0.9)
@@ -78,7 +78,7 @@ def plot_timeline(outcome: Result | Study, column: str = "pdr") -> Figure:
             values = timeline[column].cumsum() / result.summary["devices"]
         else:
             values = 100 * timeline[column]
-        marks = {"markevery": (3 * index % 8, 8), "markersize": 4, "linewidth": 1.5}
+        marks: dict[str, Any] = {"markevery": (3 * index % 8, 8), "markersize": 4, "linewidth": 1.5}
         axes.plot(timeline["time_s"] / size_s, values, **marks | dict(style))
     if warmup_s := (runs[0][0].summary["scenario"] or {}).get("warmup_s"):
         axes.axvspan(0, warmup_s / size_s, color=FAINT, alpha=0.55, linewidth=0, zorder=0)

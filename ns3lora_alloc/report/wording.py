@@ -103,7 +103,7 @@ def observed(study: Study) -> str | None:
     if seen.empty:
         return None
     share = number(seen.iloc[-1], "pdr")
-    return f"The real network delivered {share}%, with the settings that the allocator `current` keeps."
+    return f'The real network delivered {share}%, with the settings that the allocator "current" keeps.'
 
 
 def fairness(study: Study) -> str | None:

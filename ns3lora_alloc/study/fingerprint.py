@@ -5,17 +5,21 @@ A pickle's own bytes would not do: they hold file names, line numbers and random
 
 import dis
 import hashlib
+import random
 import sys
 import sysconfig
 from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
+import numpy as np
 
 _PACKAGE = Path(__file__).parent.parent
 _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
+# `from numpy.random import randint` and SciPy's distributions hold one of these. Each run seeds them.
+GLOBAL_GENERATORS = [cast(Any, draw).__self__ for draw in (np.random.randint, random.randint)]
 
 
 def is_users_file(file: str | None) -> bool:
@@ -26,7 +30,7 @@ def is_users_file(file: str | None) -> bool:
     return path.suffix == ".py" and not installed and not ours_or_pythons
 
 
-def _is_users_module(name: str | None) -> bool:
+def is_users_module(name: str | None) -> bool:
     module = sys.modules.get(name or "")
     return name == "__main__" or module is None or is_users_file(getattr(module, "__file__", None))
 
@@ -69,11 +73,13 @@ class Fingerprint:
     def _parts(self, value: Any) -> tuple[Any, ...]:
         if type(value) in (list, dict):
             return type(value).__name__, *(value.items() if isinstance(value, dict) else value)
+        if any(value is generator for generator in GLOBAL_GENERATORS):
+            return ("the global", type(value))
         if isinstance(value, CodeType):
             return value.co_code, value.co_consts, value.co_names, value.co_varnames
         if isinstance(value, ModuleType):
-            return _attributes(value) if _is_users_module(value.__name__) else _released(value.__name__)
-        if isinstance(value, FunctionType | type) and not _is_users_module(value.__module__):
+            return _attributes(value) if is_users_module(value.__name__) else _released(value.__name__)
+        if isinstance(value, FunctionType | type) and not is_users_module(value.__module__):
             is_global = getattr(sys.modules[value.__module__], value.__qualname__, None) is value
             return *_released(value.__module__), value.__qualname__, () if is_global else _enclosed(value)
         if isinstance(value, type):

@@ -8,6 +8,7 @@ import pickle
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from importlib.machinery import ModuleSpec
 from io import BytesIO
 from pathlib import Path
@@ -17,10 +18,17 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from ns3lora_alloc.errors import InputError
-from ns3lora_alloc.study.fingerprint import Fingerprint, is_users_file, names_used
+from ns3lora_alloc.study.fingerprint import (
+    GLOBAL_GENERATORS,
+    Fingerprint,
+    is_users_file,
+    is_users_module,
+    names_used,
+)
 from ns3lora_alloc.study.strategies import Strategy
 
 Sources = dict[str, tuple[str, bytes]]  # a module's name -> its path and content
+_CACHED: Any = type(lru_cache(id))
 
 
 class Parcel(NamedTuple):
@@ -70,7 +78,20 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, CodeType):  # cloudpickle would drop its file's name, which tracebacks need
             return marshal.loads, (marshal.dumps(value),)
+        if type(value) is _CACHED and is_users_module(value.__module__):  # it would go by name
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        for index, generator in enumerate(GLOBAL_GENERATORS):
+            if value is generator:
+                return _global_generator, (index,)
         return super().reducer_override(value)
+
+
+def _global_generator(index: int) -> Any:
+    return GLOBAL_GENERATORS[index]
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
 
 
 def _pickled(value: object) -> bytes:
@@ -123,7 +144,7 @@ def _users_files(name: str) -> dict[str, Path]:
     return files
 
 
-class _ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):
+class _ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type: ignore[misc]
     def __init__(self, sources: Sources) -> None:
         self._sources = sources
 

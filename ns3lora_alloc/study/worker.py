@@ -7,6 +7,7 @@ and Dask's workers, being daemons, may not start one.
 import ctypes
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -22,13 +23,16 @@ from ns3lora_alloc.errors import InputError
 
 Call = tuple[Callable[..., Any], *tuple[Any, ...]]  # a function of this package, then its arguments
 
-_ONE_THREAD = dict.fromkeys(
-    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
+_CHILD_ENVIRONMENT = {
+    **{f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "OMP", "MKL")},
+    "VECLIB_MAXIMUM_THREADS": "1",
+    "PYTHONHASHSEED": "0",  # sets of names keep one order
+    "CPPYY_CRASH_QUIET": "1",  # or each abort would start a debugger
+}
 # The child takes the parent's import path before it imports anything of ours.
 _START = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(int(sys.argv[1]))"
 _PR_SET_PDEATHSIG = 1
-_LOG_TAIL_BYTES = 20_000
+_LOG_TAIL_BYTES = 200_000
 
 
 class Answer(NamedTuple):
@@ -79,7 +83,7 @@ class Worker:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=self._printed,
-                env=os.environ | _ONE_THREAD | {"PYTHONHASHSEED": "0"},  # sets of names keep one order
+                env=os.environ | _CHILD_ENVIRONMENT,
             )
         if self._stopped:
             self._child.kill()
@@ -105,14 +109,13 @@ def _send(message: object, pipe: IO[bytes]) -> None:
 
 
 def _cause_of_death(status: int, log: str) -> str:
-    if status >= 0:
-        return f"the worker exited with status {status}"
     name = next((known.name for known in signal.Signals if known == -status), f"signal {-status}")
     if name == "SIGKILL":
         return "the worker was killed by SIGKILL, perhaps for want of memory"
-    # ns-3's fatal errors and assertions all print their place in this form.
-    ns3_lines = [line for line in log.splitlines() if "file=" in line and "line=" in line]
-    return f"the worker was killed by {name}" + (f": {ns3_lines[-1].strip()}" if ns3_lines else "")
+    # ns-3's fatal errors and assertions all print their place in this form. cppyy makes their abort an exit.
+    if ns3_lines := re.findall(r"^.*file=\S+, line=\d+", log, re.MULTILINE):
+        return f"ns-3 aborted: {ns3_lines[-1].strip()}"
+    return f"the worker exited with status {status}" if status >= 0 else f"the worker was killed by {name}"
 
 
 def serve(parent_pid: int) -> None:

@@ -22,19 +22,25 @@ propagation.shadowing_db = 4
     "town_rules.py": "def floor(network):\n    return network.min_sf()\n",
     "town_limits.py": "SLOWEST = 10\n",
     "mine.py": """
-import time
+import functools, time
+from random import randint
 import numpy as np
+from numpy.random import choice
 import ns3lora_alloc as lora
 import town_rules
 
 calls = []
 
+@functools.cache
+def triangle(n):
+    return n and n + triangle(n - 1)
+
 def mine(network, rng):
     import town_limits
 
     time.sleep(0.15)  # so that a kill finds runs under way
-    calls.append(1)  # neither this nor NumPy's global generator may tie a run to its worker
-    extra = np.random.randint(0, 2, network.n_devices) + len(calls) - 1
+    calls.append(1)  # neither this nor the global generators may tie a run to its worker
+    extra = choice(randint(2, 3), network.n_devices) + triangle(len(calls) - 1)
     return lora.Allocation(sf=np.minimum(town_rules.floor(network) + extra, town_limits.SLOWEST))
 """,
 }

@@ -153,3 +153,10 @@ def test_init_writes_the_defaults_and_overwrites_nothing(cli, tmp_path):
     file.write_text("mine")
     assert cli("init", file).status == 2
     assert file.read_text() == "mine"
+
+
+def test_an_imported_network_is_shown_beside_what_was_observed(cli, tmp_path):
+    (tmp_path / "devices.csv").write_text("id,x_m,y_m,sf,observed_pdr\na,10,0,7,0.9\nb,0,10,8,0.7\n")
+    (tmp_path / "real.toml").write_text('devices.file = "devices.csv"')
+    finished = cli("compare", tmp_path / "real.toml", "--allocators", "current", "--out", tmp_path / "out")
+    assert "The real network delivered 80.0%" in finished.out

@@ -41,7 +41,7 @@ def rerun(project, tmp_path, in_process):
         ("town.toml", "shadowing_db = 4", "shadowing_db = 5", 4),
         ("gateways.csv", "-900", "-901", 4),
         ("gateways.csv", ",", ";", 0),
-        ("mine.py", "randint(0, 2", "randint(0, 3", 2),
+        ("mine.py", "randint(2, 3", "randint(2, 4", 2),
         ("town_rules.py", "min_sf()", "min_sf(3)", 2),
         ("town_limits.py", "10", "11", 2),
     ],

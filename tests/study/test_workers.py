@@ -148,3 +148,12 @@ def test_an_ns3_run_does_not_depend_on_what_its_worker_ran_before():
     assert after_others.failed.empty and "lorawan" in alone.about["versions"]
     figures = ["key", "backend", "generated", "delivered", "energy_j"]
     assert after_others.runs[figures].iloc[-1].tolist() == alone.runs[figures].iloc[0].tolist()
+
+
+@needs_ns3
+def test_an_ns3_abort_is_recorded_in_its_own_words(monkeypatch):
+    monkeypatch.setenv("NS_LOG", "Nonesuch")  # fatal to ns-3: no component has that name
+    keys = {"scenario": lora.Scenario(**SMALL), "allocators": ["min-sf"], "seeds": 1}
+    runs = lora.sweep(keys | {"backend": ["ns3", "fallback"]}, workers=1).runs
+    assert runs["error"][0].startswith("ns-3 aborted: ") and "Nonesuch" in runs["error"][0]
+    assert runs["pdr"][1] > 0

@@ -1,5 +1,5 @@
 // Without scripts, every view shows under its label.
-const MOST_BUTTONS = 8;
+const MOST_LETTERS_ON_BUTTONS = 130;
 
 for (const link of document.querySelectorAll("figure a[download]")) {
   link.href = link.closest("figure").querySelector("img").src;
@@ -10,7 +10,7 @@ for (const section of document.querySelectorAll("section")) {
   const views = [...section.querySelectorAll(".view")];
   if (views.length < 2) continue;
   const labels = views.map((view) => view.querySelector(".label").textContent);
-  const few = views.length <= MOST_BUTTONS;
+  const few = labels.join("").length <= MOST_LETTERS_ON_BUTTONS;
   const chooser = document.createElement(few ? "div" : "select");
   const show = (chosen) => {
     views.forEach((view, index) => {
