@@ -10,8 +10,20 @@
 #include "ns3/point-to-point-module.h"
 #include "ns3/propagation-module.h"
 
+#include <set>
+
 using namespace ns3;
 using namespace ns3::lorawan;
+
+// By packet id. The module's packet tracker aborts on a retransmission in lorawan 0.3.5.
+static std::set<uint64_t> g_sent;
+static std::set<uint64_t> g_received;
+
+static void
+Note(std::set<uint64_t>* packets, Ptr<const Packet> packet)
+{
+    packets->insert(packet->GetUid());
+}
 
 static void
 Place(NodeContainer nodes, Ptr<PositionAllocator> positions)
@@ -70,7 +82,6 @@ main(int argc, char* argv[])
     Place(gateways, roofs);
 
     LoraHelper lora;
-    lora.EnablePacketTracking();
     LoraPhyHelper phy;
     phy.SetChannel(channel);
     LorawanMacHelper mac;
@@ -110,9 +121,14 @@ main(int argc, char* argv[])
     serverHelper.Install(server);
     ForwarderHelper().Install(gateways);
 
+    const std::string macs = "/NodeList/*/DeviceList/0/$ns3::LoraNetDevice/Mac/";
+    Config::ConnectWithoutContext(macs + "$ns3::EndDeviceLorawanMac/SentNewPacket",
+                                  MakeBoundCallback(&Note, &g_sent));
+    Config::ConnectWithoutContext(macs + "$ns3::GatewayLorawanMac/ReceivedPacket",
+                                  MakeBoundCallback(&Note, &g_received));
+
     Simulator::Stop(Hours(hours));
     Simulator::Run();
     Simulator::Destroy();
-    std::cout << "sent, received: " << lora.GetPacketTracker().CountMacPacketsGlobally(Time(), Hours(hours))
-              << std::endl;
+    std::cout << "sent, received: " << g_sent.size() << " " << g_received.size() << std::endl;
 }

@@ -66,7 +66,10 @@ main(int argc, char* argv[])
     auto pauseS = CreateObjectWithAttributes<ExponentialRandomVariable>("Mean", DoubleValue(300));
     for (uint32_t i = 0; i < animals; ++i)
     {
-        Simulator::Schedule(Seconds(pauseS->GetValue()), &Report, DynamicCast<LoraNetDevice>(collars.Get(i)), pauseS);
+        Simulator::Schedule(Seconds(pauseS->GetValue()),
+                            &Report,
+                            DynamicCast<LoraNetDevice>(collars.Get(i)),
+                            pauseS);
     }
 
     Simulator::Stop(Hours(hours));

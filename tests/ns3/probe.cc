@@ -81,8 +81,9 @@ main(int argc, char* argv[])
     loss->SetPathLossExponent(3.76);
     loss->SetReference(1, 7.7);
     auto noise = CreateObject<RandomPropagationLossModel>();
-    noise->SetAttribute("Variable",
-                        PointerValue(CreateObjectWithAttributes<UniformRandomVariable>("Max", DoubleValue(randomDb))));
+    noise->SetAttribute(
+        "Variable",
+        PointerValue(CreateObjectWithAttributes<UniformRandomVariable>("Max", DoubleValue(randomDb))));
     loss->SetNext(noise);
     LoraPhyHelper phy;
     phy.SetChannel(CreateObject<LoraChannel>(loss, CreateObject<ConstantSpeedPropagationDelayModel>()));
@@ -132,8 +133,9 @@ main(int argc, char* argv[])
         backhaul.SetChannelAttribute("Delay", StringValue("2ms"));
         P2PGwRegistration_t links;
         for (uint32_t i = 0; i < gatewayCount; ++i)
-            links.emplace_back(DynamicCast<PointToPointNetDevice>(backhaul.Install(node, gateways.Get(i)).Get(0)),
-                               gateways.Get(i));
+            links.emplace_back(
+                DynamicCast<PointToPointNetDevice>(backhaul.Install(node, gateways.Get(i)).Get(0)),
+                gateways.Get(i));
         NetworkServerHelper helper;
         helper.EnableAdr(true);
         helper.SetGatewaysP2P(links);

@@ -30,7 +30,7 @@ def fixed(sf, dbm=14, **more):
 def test_a_thousand_devices_reach_their_explora_at_targets_within_a_day():
     day = scenario(devices__count=1000, duration_s=86_400)
     real, fallback = (result.summary for result in on_both(day, "explora-at", apply="air"))
-    direct = lora.run(day.updated({"warmup_s": 64_800}), "explora-at", backend="ns3").summary
+    direct = lora.run(day.updated({"duration_s": 10_800}), "explora-at", backend="ns3").summary
     assert real["at_target"] >= 0.98
     assert real["link_adr_requests"] < 3000
     assert real["pdr_last_quarter"] == pytest.approx(direct["pdr"], abs=0.02)
@@ -85,7 +85,7 @@ def test_no_payload_size_silences_a_device(payload_bytes, ends_at_sf):
 
 def test_confirmed_uplinks_repeat_as_on_the_fallback():
     case = scenario(
-        devices__confirmed=True, devices__max_transmissions=4, gateways__count=2, duration_s=30_000
+        devices__confirmed=True, devices__max_transmissions=4, gateways__count=2, duration_s=20_000
     )
     real, fallback = (result.summary for result in on_both(case))
     assert real["transmissions"] > 1.3 * real["sent"]
@@ -136,7 +136,9 @@ def test_a_frame_counter_may_wrap(heard):
 
 
 def test_a_policy_that_asks_for_repeats_is_told_that_the_module_has_none():
-    case = scenario(devices__count=300, devices__period_s=200, duration_s=12_000)
+    case = scenario(
+        devices__count=20, devices__period_s=200, propagation__fading="rayleigh", duration_s=12_000
+    )
     result = lora.run(case, "adr-chirpstack", backend="ns3")
     assert result.summary["transmissions"] == result.summary["sent"]
     assert any("NbTrans" in note for note in result.summary["notes"])

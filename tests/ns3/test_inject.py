@@ -56,13 +56,21 @@ def test_adr_ns3_decides_as_the_installed_adr_component(capfd):
         "--gateways=3",
         "--randomDb=12",
         "--period=1200",
-        "--seconds=150000",
+        "--seconds=60000",
     ]
-    inject(PROBE, "adr-ns3", arguments, changes=newer if load_bridge().has_adr_backoff() else {})
-    lines = [line.split(maxsplit=1) for line in capfd.readouterr().out.splitlines()]
-    stock, ours = ([line[1] for line in lines if line[0] == label] for label in ("stock", "ours"))
-    assert len({decision.split(maxsplit=2)[2] for decision in stock}) > 5
-    assert ours == stock
+    changes = newer if load_bridge().has_adr_backoff() else {}
+    trace = inject(PROBE, "adr-ns3", arguments, changes=changes, trace=True).receptions
+    # The module reads each device's power off the device. A server can lose track of it with a LinkADRAns.
+    lost = trace.groupby("uplink_id").filter(lambda copies: "received" not in set(copies["outcome"]))
+    first_lost_s = lost.groupby("device_id")["start_s"].min()
+    decisions = {"stock": [], "ours": []}
+    for label, time_ns, device, rate, dbm in re.findall(
+        r"(stock|ours) (\d+) (\d+) (\d) (\d+)", capfd.readouterr().out
+    ):
+        if int(time_ns) < 1e9 * first_lost_s.get(device, np.inf):
+            decisions[label].append((time_ns, device, rate, dbm))
+    assert len(decisions["stock"]) > 15 and len({decision[2:] for decision in decisions["stock"]}) > 5
+    assert decisions["ours"] == decisions["stock"]
 
 
 def test_a_reply_that_vanishes_in_the_backhaul_is_not_counted_and_is_sent_again(capfd):

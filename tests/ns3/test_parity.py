@@ -12,7 +12,7 @@ from tests.ns3.support import needs_ns3
 
 
 def recorded(name):
-    return pd.read_csv(TRACES / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(TRACES / f"{name}.csv")
 
 
 def assert_same_outcomes(trace, name):

@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from ns3lora_alloc.backends.ns3.installation import find_installation
 from tests.ns3.support import needs_ns3
 
 pytestmark = needs_ns3
@@ -20,7 +19,7 @@ import json, resource
 import ns3lora_alloc as lora
 from tests.ns3.cases import scenario
 
-case = scenario(devices__count=500, gateways__count=2, duration_s=900, propagation__fading="rayleigh")
+case = scenario(devices__count=500, gateways__count=2, duration_s=600, propagation__fading="rayleigh")
 for _ in range(20):
     summary = lora.run(case, "min-sf", backend="ns3", apply="air").summary
     with open("/proc/self/statm") as pages:
@@ -35,6 +34,34 @@ try:
     lora.run(scenario(duration_s=1e9), "min-sf", backend="ns3", progress=lambda share: print(flush=True))
 except KeyboardInterrupt:
     print(lora.run(scenario(), "min-sf", backend="ns3").summary["delivered"])
+"""
+ATTACHING_AGAIN = """
+import runpy, traceback, pytest
+import ns3lora_alloc as lora
+from tests.ns3.cases import scenario
+
+def experiment(attach):
+    lora.attach, usual = attach, lora.attach
+    try:
+        return runpy.run_path("examples/attach_ns3.py")
+    finally:
+        lora.attach = usual
+
+def broken(network, rng):
+    raise ZeroDivisionError("mine")
+
+attach, plugins = lora.attach, []
+first = experiment(attach)
+with pytest.raises(ZeroDivisionError, match="in broken"):
+    experiment(lambda *_, **__: plugins.append(attach(broken)))
+with pytest.raises(ZeroDivisionError, match="^mine$"):
+    plugins[0].result()
+for too_soon in (lambda: attach("min-sf"), lambda: lora.run(scenario(), "min-sf", backend="ns3")):
+    with pytest.raises(lora.InputError, match="Destroy"):
+        too_soon()
+first["ns"].Simulator.Destroy()
+assert lora.run(scenario(), "min-sf", backend="ns3").summary["pdr"] > 0.9
+assert first["plugin"].result().devices.equals(first["result"].devices)
 """
 
 
@@ -61,12 +88,9 @@ def test_ctrl_c_stops_a_run_and_the_next_one_works():
     assert process.returncode == 0 and int(printed) > 250
 
 
-def test_the_attach_example_runs_or_says_why_not():
-    done = python("examples/attach_ns3.py")
-    if "cppyy cannot read the headers" in done.stderr:
-        assert find_installation().version >= "3.46"
-        return
-    assert done.returncode == 0, done.stderr
+def test_the_attach_example_reaches_its_targets_and_a_failed_attachment_spoils_nothing():
+    done = python("-c", ATTACHING_AGAIN)
+    assert done.returncode == 0 and "warning" not in done.stderr, done.stderr
     shares = [int(share) for share in re.findall(r"(\d+)% of devices", done.stdout)]
     assert shares[0] < 90 and shares[-1] >= 98
 

@@ -65,6 +65,8 @@ def load_headers(modules: Sequence[str]) -> Any:
     import cppyy
 
     cppyy.add_include_path(str(ns3.include))
+    # ns-3.46 and Python.h disagree about HAVE_SIGNAL_H and its like.
+    cppyy.cppdef('#pragma clang diagnostic ignored "-Wmacro-redefined"')
     try:
         for module in modules:
             if not ns3.module_library(module).is_file():

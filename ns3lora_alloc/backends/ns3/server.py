@@ -64,7 +64,6 @@ class Server:
         tally.at_target = self._at_target_by(tally.bin_ends_s)
         if self._asked_for_repeats:
             tally.notes.append("NbTrans above 1 had no effect: the module repeats only confirmed uplinks")
-            self._controller.sessions.nb_trans[:] = 1
 
     def _at_target_by(self, time_s: Floats) -> Floats:
         sample = np.minimum(np.searchsorted(self._sampled_s, time_s), len(self._sampled_s) - 1)

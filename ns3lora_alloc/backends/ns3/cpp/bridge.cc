@@ -38,7 +38,8 @@ struct Session::Parts
         recorder = std::make_unique<Recorder>(fleet, trace);
         recorder->on_uplink = [this](std::size_t device) { on_uplink(device); };
         const std::size_t own_devices = scenario ? plan.own_devices : fleet.devices.size();
-        component = CreateObject<AllocatorComponent>(&fleet, recorder.get(), &hooks, over_air ? own_devices : 0);
+        component =
+            CreateObject<AllocatorComponent>(&fleet, recorder.get(), &hooks, over_air ? own_devices : 0);
         component->forgets_history = bool(scenario);
         component->install();
         if (scenario)
@@ -72,7 +73,8 @@ struct Session::Parts
     {
         // Without the ADR bit a device neither obeys another ADR nor backs off from its allocation. Over
         // the air it needs the bit, unless the scenario has chosen which devices set it.
-        const bool chosen = std::ranges::any_of(fleet.devices, [](auto& device) { return adr_bit(*device.mac); });
+        const bool chosen =
+            std::ranges::any_of(fleet.devices, [](auto& device) { return adr_bit(*device.mac); });
         for (const auto& device : fleet.devices)
             adr_bit(*device.mac) = over_air && (!chosen || adr_bit(*device.mac));
         if (!over_air)
@@ -173,7 +175,9 @@ Session::command(const double* rows, std::size_t count)
 {
     const auto& fleet = m_parts->fleet;
     for (const double* row = rows; count-- > 0; row += 5 + fleet.channels_hz.size())
-        m_parts->component->command(row[0], row[3], {fleet.settings_from(row[1], row[2], row + 5), row[4] != 0});
+        m_parts->component->command(row[0],
+                                    row[3],
+                                    {fleet.settings_from(row[1], row[2], row + 5), row[4] != 0});
 }
 
 void
@@ -209,12 +213,13 @@ Session::read(const char* name)
         if (wanted == known)
             return log->take(p.table);
     }
-    const std::pair<std::string_view, Log (Survey::*)() const> surveys[] = {{"links", &Survey::links},
-                                                                            {"devices", &Survey::devices},
-                                                                            {"gateways", &Survey::gateways},
-                                                                            {"channels", &Survey::used_channels},
-                                                                            {"senders", &Survey::senders},
-                                                                            {"servers", &Survey::servers}};
+    const std::pair<std::string_view, Log (Survey::*)() const> surveys[] = {
+        {"links", &Survey::links},
+        {"devices", &Survey::devices},
+        {"gateways", &Survey::gateways},
+        {"channels", &Survey::used_channels},
+        {"senders", &Survey::senders},
+        {"servers", &Survey::servers}};
     for (const auto& [known, survey] : surveys)
     {
         if (wanted == known && p.survey)

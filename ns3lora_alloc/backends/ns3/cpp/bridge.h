@@ -51,19 +51,19 @@ struct Plan
     std::size_t channels = 0;
     std::size_t bands = 0;
     std::size_t power_steps = 0;
-    Array path_loss_db;     // (devices, gateways)
-    Array packet_bytes;     // (devices): handed to the MAC
-    Array confirmed;        // (devices)
-    Array adr;              // (devices)
-    Array full_power_dbm;   // (devices)
-    Array power_steps_dbm;  // (power_steps), by index
-    Array channels_hz;      // (channels), by index
-    Array band_rules;       // (bands, 5): low and high Hz, the devices' duty cycle, and the
-                            // gateways' duty cycle and dBm
-    Array max_packet_bytes; // DR0 to DR5
-    Array threshold_db;     // (6, 6); null: the module's own
-    Array xy_m;             // (devices + gateways, 2); only for the stock channel
-    double peer_loss_at_1_m_db = 0;           // between two devices or two gateways
+    Array path_loss_db;             // (devices, gateways)
+    Array packet_bytes;             // (devices): handed to the MAC
+    Array confirmed;                // (devices)
+    Array adr;                      // (devices)
+    Array full_power_dbm;           // (devices)
+    Array power_steps_dbm;          // (power_steps), by index
+    Array channels_hz;              // (channels), by index
+    Array band_rules;               // (bands, 5): low and high Hz, the devices' duty cycle, and the
+                                    // gateways' duty cycle and dBm
+    Array max_packet_bytes;         // DR0 to DR5
+    Array threshold_db;             // (6, 6); null: the module's own
+    Array xy_m;                     // (devices + gateways, 2); only for the stock channel
+    double peer_loss_at_1_m_db = 0; // between two devices or two gateways
     double peer_loss_per_decade_db = 0;
     double gateway_gain_db = 0;
     double lognormal_fading_db = 0;
@@ -123,6 +123,9 @@ bool has_nodes();
 bool has_started();
 // Runs the `main` of a scenario that was compiled as a shared library, and ends the process as a program
 // does. Each of the `arguments` ends with a NUL. `at_exit` is called even if the scenario calls exit().
-void run_main(const char* library, const unsigned char* arguments, std::size_t size, std::function<void()> at_exit);
+void run_main(const char* library,
+              const unsigned char* arguments,
+              std::size_t size,
+              std::function<void()> at_exit);
 
 } // namespace ns3lora

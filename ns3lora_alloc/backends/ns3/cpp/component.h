@@ -173,9 +173,9 @@ class AllocatorComponent : public NetworkControllerComponent
         using Sink = Callback<void, Ptr<const Packet>>;
         const std::size_t index = m_fleet.index_of(gateway.GetGatewayMac());
         // Components are not told which gateway a copy came through. Its link tells just before.
-        gateway.GetNetDevice()->TraceConnectWithoutContext(
-            "MacRx",
-            Sink([this, index](Ptr<const Packet>) { m_forwarding_gateway = index; }));
+        gateway.GetNetDevice()->TraceConnectWithoutContext("MacRx", Sink([this, index](Ptr<const Packet>) {
+                                                               m_forwarding_gateway = index;
+                                                           }));
         gateway.GetGatewayMac()->TraceConnectWithoutContext(
             "SentNewPacket",
             Sink([this](Ptr<const Packet> packet) {
@@ -191,11 +191,17 @@ class AllocatorComponent : public NetworkControllerComponent
         auto header = frame_header(packet, true);
         Answer answer = NONE;
         if (auto found = find_command<LinkAdrAns>(header))
-            answer = found->m_powerAck && found->m_dataRateAck && found->m_channelMaskAck ? ACCEPTED : REFUSED;
+            answer =
+                found->m_powerAck && found->m_dataRateAck && found->m_channelMaskAck ? ACCEPTED : REFUSED;
         // The versions that back off also give a repeat the next frame's counter.
-        const uint16_t counter = header.GetFCnt() - (BACKS_OFF<DeviceMac> && m_recorder.activity[device].repeats);
+        const uint16_t counter =
+            header.GetFCnt() - (BACKS_OFF<DeviceMac> && m_recorder.activity[device].repeats);
         m_exchanges[device] = {.heard_s = Now().GetSeconds(), .row = m_rows_taken + m_heard.rows()};
-        m_heard.add(Now().GetSeconds(), device, counter, sf, packet->GetSize() - 1 - header.GetSerializedSize());
+        m_heard.add(Now().GetSeconds(),
+                    device,
+                    counter,
+                    sf,
+                    packet->GetSize() - 1 - header.GetSerializedSize());
         m_heard.add(header.GetAdr(), header.GetAdrAckReq(), answer);
         m_heard.fill_row(-INF);
     }

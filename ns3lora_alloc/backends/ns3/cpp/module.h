@@ -39,12 +39,12 @@ to_hz(double frequency)
 }
 
 // The first member that this version of the module has.
-#define NS3LORA_EITHER(object, newer, older)                                                       \
-    [](auto& it) -> decltype(auto) {                                                               \
-        if constexpr (requires { it.newer; })                                                      \
-            return (it.newer);                                                                     \
-        else                                                                                       \
-            return (it.older);                                                                     \
+#define NS3LORA_EITHER(object, newer, older)                                                                 \
+    [](auto& it) -> decltype(auto) {                                                                         \
+        if constexpr (requires { it.newer; })                                                                \
+            return (it.newer);                                                                               \
+        else                                                                                                 \
+            return (it.older);                                                                               \
     }(object)
 
 template <class T>
@@ -138,8 +138,7 @@ sub_band(LorawanMac& mac, const LogicalLoraChannel& channel)
 inline std::pair<double, double>
 edges_hz(SubBand& band)
 {
-    return {to_hz(band.GetFirstFrequency()),
-            to_hz(NS3LORA_EITHER(band, m_lastFrequencyHz, m_lastFrequency))};
+    return {to_hz(band.GetFirstFrequency()), to_hz(NS3LORA_EITHER(band, m_lastFrequencyHz, m_lastFrequency))};
 }
 
 inline void

@@ -154,7 +154,8 @@ class Recorder
         auto& mac = *m_fleet.devices[device].mac;
         auto& a = activity[device];
         // The frame counter cannot tell a repeat: 0.3.5 gives it the next frame's.
-        bool repeat = mac.m_retxParams.packet && PeekPointer(mac.m_retxParams.packet) == PeekPointer(a.kept_for_repeats);
+        bool repeat = mac.m_retxParams.packet &&
+                      PeekPointer(mac.m_retxParams.packet) == PeekPointer(a.kept_for_repeats);
         log_latest(device, !repeat);
         a.start_s = Now().GetSeconds();
         a.repeats = repeat ? a.repeats + 1 : 0;

@@ -142,10 +142,12 @@ class Scenario
         channels(mac).clear();
         for (std::size_t i = 0; i < m_plan.channels; ++i)
         {
-            channels(mac).push_back(
-                make<LogicalLoraChannel>(from_hz(m_plan.channels_hz[i]), uint8_t{0}, uint8_t{DATA_RATES - 1}));
+            channels(mac).push_back(make<LogicalLoraChannel>(from_hz(m_plan.channels_hz[i]),
+                                                             uint8_t{0},
+                                                             uint8_t{DATA_RATES - 1}));
         }
-        std::vector<double> powers_dbm(m_plan.power_steps_dbm.cells, m_plan.power_steps_dbm + m_plan.power_steps);
+        std::vector<double> powers_dbm(m_plan.power_steps_dbm.cells,
+                                       m_plan.power_steps_dbm + m_plan.power_steps);
         for (double& dbm : powers_dbm)
             dbm = std::min(dbm, m_plan.full_power_dbm[device]);
         mac.SetTxDbmForTxPower(powers_dbm);
@@ -160,7 +162,8 @@ class Scenario
         if (!m_plan.receive_windows)
         {
             auto* phy = PeekPointer(DynamicCast<EndDeviceLoraPhy>(mac.GetPhy()));
-            phy->SetTxFinishedCallback(LoraPhy::TxFinishedCallback([phy](Ptr<const Packet>) { phy->SwitchToSleep(); }));
+            phy->SetTxFinishedCallback(
+                LoraPhy::TxFinishedCallback([phy](Ptr<const Packet>) { phy->SwitchToSleep(); }));
         }
     }
 
@@ -179,7 +182,8 @@ class Scenario
             m_backhaul.insert(m_backhaul.end(), ends.Begin(), ends.End());
             if (!m_plan.stock_channel)
             {
-                Callback<void, Ptr<const Packet>> before_downlink([this](Ptr<const Packet>) { choose_listeners(); });
+                Callback<void, Ptr<const Packet>> before_downlink(
+                    [this](Ptr<const Packet>) { choose_listeners(); });
                 ends.Get(1)->TraceConnectWithoutContext("MacRx", before_downlink);
             }
         }

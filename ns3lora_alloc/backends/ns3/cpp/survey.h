@@ -93,7 +93,8 @@ class Survey
         {
             for (const auto& channel : channels(*device.mac))
             {
-                if (!channel || !channel->IsEnabledForUplink() || !seen.insert(channel->GetFrequency()).second)
+                if (!channel || !channel->IsEnabledForUplink() ||
+                    !seen.insert(channel->GetFrequency()).second)
                     continue;
                 if (auto band = sub_band(*device.mac, *channel))
                 {
@@ -115,8 +116,11 @@ class Survey
             {
                 auto extra = DynamicCast<UniformRandomVariable>(sender->m_pktSizeRV);
                 log.add((sender->m_startTime + sender->m_initialDelay).GetSeconds());
-                log.add(sender->GetInterval().GetSeconds(), TimeStep(sender->m_sendEvent.GetTs()).GetSeconds());
-                log.add(sender->m_pktSizeRV && !extra ? UNKNOWN : sender->m_basePktSize + (extra ? extra->GetMax() : 0));
+                log.add(sender->GetInterval().GetSeconds(),
+                        TimeStep(sender->m_sendEvent.GetTs()).GetSeconds());
+                log.add(sender->m_pktSizeRV && !extra
+                            ? UNKNOWN
+                            : sender->m_basePktSize + (extra ? extra->GetMax() : 0));
             }
             else if (auto once = DynamicCast<OneShotSender>(application))
             {
@@ -159,13 +163,18 @@ class Survey
         {
             auto& gateway = *m_fleet.gateways[g].phy;
             if (gateway.GetChannel() == phy.GetChannel() || listens(gateway, *phy.GetChannel()))
-                add_loss(d, g, PROBE_DBM - phy.GetChannel()->GetRxPower(PROBE_DBM, phy.GetMobility(), gateway.GetMobility()));
+                add_loss(d,
+                         g,
+                         PROBE_DBM - phy.GetChannel()->GetRxPower(PROBE_DBM,
+                                                                  phy.GetMobility(),
+                                                                  gateway.GetMobility()));
         }
     }
 
     static bool listens(LoraPhy& gateway, const LoraChannel& channel)
     {
-        return std::ranges::any_of(channel.m_phyList, [&](auto& phy) { return PeekPointer(phy) == &gateway; });
+        return std::ranges::any_of(channel.m_phyList,
+                                   [&](auto& phy) { return PeekPointer(phy) == &gateway; });
     }
 
     static void add_place(Log& log, const Node& node, LoraPhy& phy)
@@ -189,7 +198,8 @@ class Survey
     {
         for (int rate = 0; rate < DATA_RATES; ++rate)
         {
-            if (mac.GetSfFromDataRate(rate) != SLOWEST_SF - rate || mac.GetBandwidthFromDataRate(rate) != 125'000)
+            if (mac.GetSfFromDataRate(rate) != SLOWEST_SF - rate ||
+                mac.GetBandwidthFromDataRate(rate) != 125'000)
                 return false;
         }
         return true;

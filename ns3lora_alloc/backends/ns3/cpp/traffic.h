@@ -60,13 +60,16 @@ class Traffic
     Time busy_time(std::size_t device) const
     {
         constexpr int64_t RX2_CLOSES_US = 2'000'000 + 8 * 32'768;
-        return m_recorder.activity[device].airtime + MicroSeconds(1 + (m_plan.receive_windows ? RX2_CLOSES_US : 0));
+        return m_recorder.activity[device].airtime +
+               MicroSeconds(1 + (m_plan.receive_windows ? RX2_CLOSES_US : 0));
     }
 
     void await_arrival()
     {
         if (!m_arrivals.empty())
-            Simulator::Schedule(Max(Seconds(m_arrivals.front().first) - Now(), Time()), &Traffic::arrive, this);
+            Simulator::Schedule(Max(Seconds(m_arrivals.front().first) - Now(), Time()),
+                                &Traffic::arrive,
+                                this);
     }
 
     void arrive()
@@ -93,7 +96,8 @@ class Traffic
         queue.waiting = false;
         if (!m_plan.adr_backoff || device >= m_plan.own_devices)
             prevent_back_off(mac);
-        m_recorder.activity[device].next_generated_s = m_plan.saturated ? Now().GetSeconds() : queue.generated_s;
+        m_recorder.activity[device].next_generated_s =
+            m_plan.saturated ? Now().GetSeconds() : queue.generated_s;
         mac.Send(Create<Packet>(static_cast<uint32_t>(m_plan.packet_bytes[device])));
         // By then the cap has barred the sub-bands too.
         if (m_plan.saturated && queue.busy_until > Now())
@@ -129,9 +133,10 @@ class Traffic
             allowed += std::ranges::any_of(channels(mac), inside) ? duty_cycle(*band) : 0;
         }
         const double share = std::min(allowed, m_fleet.devices[device].duty_cycle_cap);
-        const double gap_s =
-            std::max(busy_time(device).GetSeconds(), m_recorder.activity[device].airtime.GetSeconds() / share);
-        const double extra_s = std::min(m_plan.saturated_jitter * gap_s * m_jitter->GetValue(), m_plan.duration_s);
+        const double gap_s = std::max(busy_time(device).GetSeconds(),
+                                      m_recorder.activity[device].airtime.GetSeconds() / share);
+        const double extra_s =
+            std::min(m_plan.saturated_jitter * gap_s * m_jitter->GetValue(), m_plan.duration_s);
         wait_until(device, free_time(device) + Seconds(extra_s));
     }
 
