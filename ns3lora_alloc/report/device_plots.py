@@ -93,7 +93,7 @@ def plot_distribution(outcome: Result | Study, column: str = "pdr") -> Figure:
         raise parts.NothingToDrawError(f"no device has a figure for {column}")
     low, high = axes.xaxis.get_data_interval()
     if column == "pdr":
-        axes.set_xlim(-2, 102)
+        axes.set_xlim(min(low, 90) - 2, 102)
     elif 0 < 10 * low < high:
         axes.set_xscale("log")
         parts.plain_numbers(axes.xaxis)

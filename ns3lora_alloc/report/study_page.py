@@ -120,7 +120,7 @@ def _ranking(study: Study, ranking: pd.DataFrame, draw: Drawer, at: str) -> Sect
     cards = [
         draw("Means", f"Over the seeds' networks{at}.", plot_ranking),
         draw("Paired differences", f"Seed by seed{at}. Zero is no difference.", plot_differences),
-        draw("Delivery against energy", f"Means{at}. Up and left is better.", plot_tradeoff),
+        draw("Delivery against energy", f"Up and left is better. Means{at}.", plot_tradeoff),
     ]
     return Section(
         "Ranking", wording.method(study) + more, views, wording.fairness(study), cards, opens_last=True
