@@ -15,10 +15,14 @@ def print_summary(result: Result) -> None:
         f"{summary['allocator']} on {summary['backend']} ({summary['apply']}), seed {summary['seed']}: "
         f"{counted(summary['devices'], 'device')}, {counted(summary['gateways'], 'gateway')}\n"
     )
+    counted_as, delivery = "generated", "pdr"
+    if summary["generated"] is None:  # in somebody else's ns-3 scenario, only sent packets may show
+        counted_as, delivery = "sent", "der"
+        devices = devices.assign(generated=devices["sent"], pdr=devices["der"])
     rows = [_row(f"SF{sf}", group) for sf, group in devices.groupby("sf")]
-    overall = [figure(summary[key]) for key in ("pdr", "model_pdr", "aloha_pdr")]
+    overall = [figure(summary[key]) for key in (delivery, "model_pdr", "aloha_pdr")]
     rows.append([*_row("all", devices)[:4], *overall])
-    print_table(["", "devices", "generated", "delivered", "delivery", "model", "plain Aloha"], rows)
+    print_table(["", "devices", counted_as, "delivered", "delivery", "model", "plain Aloha"], rows)
     print(f"\nworst 5% of devices: delivery {figure(summary['pdr_p5'])} or less")
     if (bound := summary.get("model_pdr_bound")) is not None:
         gap = bound - summary["model_pdr"]
