@@ -23,7 +23,9 @@ def print_summary(result: Result) -> None:
     overall = [figure(summary[key]) for key in (delivery, "model_pdr", "aloha_pdr")]
     rows.append([*_row("all", devices)[:4], *overall])
     print_table(["", "devices", counted_as, "delivered", "delivery", "model", "plain Aloha"], rows)
-    print(f"\nworst 5% of devices: delivery {figure(summary['pdr_p5'])} or less")
+    print()
+    if summary["pdr_p5"] is not None:
+        print(f"worst 5% of devices: delivery {figure(summary['pdr_p5'])} or less")
     if (bound := summary.get("model_pdr_bound")) is not None:
         gap = bound - summary["model_pdr"]
         print(

@@ -118,9 +118,9 @@ class _Attachment:
             self._awaits_traffic = observe
             if observe:
                 self._notes.append(
-                    f"{unknown:,} devices have no PeriodicSender, so the allocation at time 0 assumed "
+                    f"for the devices without a PeriodicSender ({unknown:,}), the first allocation assumed "
                     f"devices.period_s = {self._scenario.devices.period_s:g} and devices.payload_bytes = "
-                    f"{self._scenario.devices.payload_bytes} for them"
+                    f"{self._scenario.devices.payload_bytes}"
                 )
         self._network = network
         self._set_alarm()

@@ -36,6 +36,25 @@ def printed_counts(text):
     return [float(number) for number in re.findall(r"([\d.]+) ([\d.]+)\n", text)[-1]]
 
 
+def by_command(capfd, name, apply, *arguments):
+    """The saved result, and the packets that the scenario itself counted as sent and received."""
+    with pytest.raises(SystemExit) as stop:
+        main(
+            [
+                "inject",
+                str(SCRATCH / name),
+                "--allocator=min-sf",
+                "--apply",
+                apply,
+                "--out=out",
+                "--",
+                *arguments,
+            ]
+        )
+    assert not stop.value.code and Path("out/report.html").exists()
+    return lora.load_result("out"), printed_counts(capfd.readouterr().out.partition("min-sf on ns3")[0])
+
+
 @pytest.mark.parametrize("apply", ["direct", "air"])
 def test_8_dbm_radiates_8_dbm_whatever_the_scenarios_own_adr_wants(apply):
     plan = allocator_file("sf=9, tx_power_dbm=8, channels_hz=868_300_000")
@@ -144,35 +163,15 @@ def test_failures_inside_the_scenario_are_reported(capfd):
 
 
 def test_city_blocks_keeps_its_buildings_and_confirmed_traffic(capfd):
-    scenario = str(SCRATCH / "city-blocks.cc")
-    with pytest.raises(SystemExit) as stop:
-        main(
-            [
-                "inject",
-                scenario,
-                "--allocator",
-                "min-sf",
-                "--apply",
-                "air",
-                "--out",
-                "out",
-                "--",
-                "--devices=60",
-            ]
-        )
-    assert not stop.value.code
-    result = lora.load_result("out")
-    sent, received = printed_counts(capfd.readouterr().out.partition("min-sf on ns3")[0])
+    result, (sent, received) = by_command(capfd, "city-blocks.cc", "air", "--devices=60")
     assert result.summary["delivered"] == received
     assert sent - 2 <= result.summary["sent"] <= sent
     assert result.summary["downlinks"] > result.summary["link_adr_requests"] >= 55
     assert result.summary["at_target"] > 0.8
-    assert Path("out/report.html").exists()
 
 
 def test_a_scenario_without_server_or_sender_applications_takes_direct(capfd):
-    result = inject(SCRATCH / "grazing-herd.cc", "min-sf", ["--devices=60", "--hours=2"])
-    sent, received = printed_counts(capfd.readouterr().out)
+    result, (sent, received) = by_command(capfd, "grazing-herd.cc", "direct", "--devices=60", "--hours=2")
     summary = result.summary
     assert (summary["delivered"], summary["generated"], summary["pdr"]) == (received, None, None)
     assert summary["der"] == pytest.approx(received / sent, abs=0.002)

@@ -74,7 +74,7 @@ def test_twenty_runs_repeat_hold_no_memory_and_exit_cleanly():
     assert done.returncode == 0, done.stderr
     runs = [json.loads(line) for line in done.stdout.splitlines()]
     assert len(runs) == 20 and len({tuple(run[:3]) for run in runs}) == 1
-    assert runs[-1][3] - runs[4][3] < 2000  # the nodes of one run take over 4,000 kB
+    assert runs[-1][3] - runs[4][3] < 2000  # the nodes of one run take about 3,000 kB
 
 
 def test_ctrl_c_stops_a_run_and_the_next_one_works():

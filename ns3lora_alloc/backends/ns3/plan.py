@@ -17,7 +17,7 @@ from ns3lora_alloc.radio.presets.ns3 import RECEIVER as MODULE_RECEIVER
 from ns3lora_alloc.radio.receiver import Receiver
 
 _RATES = slice(6)  # the modes at 125 kHz
-_MAX_DEVICES = 500_000  # at about 9 kB each
+_MAX_DEVICES = 500_000  # at about 6 kB each
 _MASK_CHANNELS = 16
 _ENOUGH_DEMODULATORS = 2000
 _SHORTEST_ANSWERING_BYTES = 3  # the module reads past the end of a shorter packet with a LinkADRAns

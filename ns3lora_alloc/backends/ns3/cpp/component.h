@@ -86,8 +86,6 @@ class AllocatorComponent : public NetworkControllerComponent
     {
         if (forgets_history && status->m_receivedPacketList.size() > 1)
             status->m_receivedPacketList.pop_front();
-        if (m_exchanges.empty())
-            return;
         const std::size_t device = m_fleet.index_of(status->GetMac());
         if (device >= m_exchanges.size())
             return;
@@ -104,8 +102,6 @@ class AllocatorComponent : public NetworkControllerComponent
     // Called only when a gateway is free, in RX1 or else in RX2.
     void BeforeSendingReply(Ptr<EndDeviceStatus> status, Ptr<NetworkStatus> network) override
     {
-        if (m_exchanges.empty())
-            return;
         const std::size_t device = m_fleet.index_of(status->GetMac());
         if (device >= m_exchanges.size())
             return;
