@@ -33,3 +33,11 @@ def expand_ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
     """For ranges of `counts` integers that begin at `first`: each member's range number, and the member."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) + (first + counts - np.cumsum(counts))[owner]
+
+
+def reuse_freed_memory() -> None:
+    """Call before a loop with large temporaries, which otherwise spends a third of its time on page faults.
+
+    glibc returns freed memory to the system, unless it has seen a block this large freed. Nothing is touched.
+    """
+    np.empty(31 << 20, np.uint8)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ns3lora_alloc.arrays import Floats, Ints, ratio
+from ns3lora_alloc.arrays import Floats, Ints, ratio, reuse_freed_memory
 from ns3lora_alloc.models.per_device.acknowledgements import Acknowledgements
 from ns3lora_alloc.models.per_device.collisions import Collisions
 from ns3lora_alloc.models.per_device.diversity import any_gateway
@@ -38,6 +38,7 @@ class Prediction:
 
 def predict_delivery(network: Network, settings: Settings, nb_trans: ArrayLike | None = None) -> Prediction:
     """`nb_trans` is how often each unconfirmed uplink is sent, where that is not the network's own figure."""
+    reuse_freed_memory()
     own = slice(network.n_devices)
     devices = np.arange(network.n_devices)
     if network.n_devices > MOST_DEVICES_PREDICTED:

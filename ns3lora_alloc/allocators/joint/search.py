@@ -6,7 +6,7 @@ from ns3lora_alloc.allocators.joint.budget import Budget
 from ns3lora_alloc.allocators.joint.choices import Choices
 from ns3lora_alloc.allocators.joint.fleet import STANDING, Fleet, Offers
 from ns3lora_alloc.allocators.joint.objectives import Objective
-from ns3lora_alloc.arrays import Bools, Ints
+from ns3lora_alloc.arrays import Bools, Ints, reuse_freed_memory
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.settings import Settings
 
@@ -36,6 +36,7 @@ class Search:
         self._neighbours = np.bincount(network.best_gateway)[network.best_gateway]
 
     def run(self, movable: Ints, first_heat: float = _HOT) -> Settings:
+        reuse_freed_memory()
         fleet, worst = self.fleet, self._objective.aims_at_the_worst
         rounds = _ROUNDS_FOR_THE_WORST if worst else _ROUNDS
         n_batches = int(np.clip(len(movable) // 10, min(len(movable), 4), _BATCHES))

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ns3lora_alloc.arrays import Floats, Ints
+from ns3lora_alloc.arrays import Floats, Ints, reuse_freed_memory
 from ns3lora_alloc.backends.fallback.interference import Signals
 from ns3lora_alloc.backends.fallback.receiver import Outcomes, decode, overall_outcome
 from ns3lora_alloc.backends.fallback.sending import Senders, Uplinks
@@ -19,6 +19,7 @@ _RECEPTIONS_PER_BATCH = 4_000_000
 
 
 def simulate(job: Job) -> Tally:
+    reuse_freed_memory()
     network = job.network
     if job.controller is not None or network.confirmed.any() or network.nb_trans > 1 or network.adr_backoff:
         from ns3lora_alloc.backends.fallback.class_a.simulate import simulate_class_a
