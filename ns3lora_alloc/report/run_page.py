@@ -26,7 +26,9 @@ def run_page(result: Result) -> Page:
         Section("Map", f"Triangles are gateways.{sample}", [View(cards=map_cards(draw))]),
         Section(
             "Delivery",
-            "Delivered of generated: a packet that was never sent counts as lost.",
+            "Delivered of sent."
+            if summary["generated"] is None
+            else "Delivered of generated: a packet that was never sent counts as lost.",
             [View(table=_by_sf(result), cards=packet_cards(draw))],
         ),
         Section("Convergence", CONVERGENCE, [View(cards=timeline_cards(draw) if over_the_air else [])]),
@@ -35,9 +37,7 @@ def run_page(result: Result) -> Page:
     how = "applied over the air" if over_the_air else "applied directly"
     return Page(
         "Run",
-        f"{summary['allocator']} delivers {number(summary['pdr'], 'pdr')}% of its packets"
-        if summary["generated"]
-        else f"{summary['allocator']}: no packet was generated",
+        _headline(summary),
         [
             *network_facts(summary),
             BACKENDS.get(summary["backend"], summary["backend"]),
@@ -47,7 +47,7 @@ def run_page(result: Result) -> Page:
         _tiles(summary),
         _notices(summary),
         sections,
-        {"Scenario": summary["scenario"]} if summary["scenario"] else {},
+        {key.capitalize(): summary[key] for key in ("scenario", "program", "options") if summary.get(key)},
         summary["versions"],
     )
 
@@ -93,14 +93,27 @@ def energy_cards(draw: Drawer) -> list[Card | None]:
     ]
 
 
+def _basis(summary: Mapping[str, Any]) -> tuple[str, str]:
+    """The share to show, and of which packets. A user's own ns-3 program may reveal only those sent."""
+    return ("der", "sent") if summary["generated"] is None else ("pdr", "generated")
+
+
+def _headline(summary: Mapping[str, Any]) -> str:
+    share, packets = _basis(summary)
+    if not summary[packets]:
+        return f"{summary['allocator']}: no packet was {packets}"
+    return f"{summary['allocator']} delivers {number(summary[share], share)}% of the packets {packets}"
+
+
 def _tiles(summary: Mapping[str, Any]) -> list[Tile]:
     def tile(label: str, key: str, unit: str, detail: str) -> Tile:
         return Tile(label, number(summary[key], key), unit, detail)
 
+    share, packets = _basis(summary)
     observed = summary.get("observed_pdr")
     beside = ("observed", observed) if observed is not None else ("plain Aloha", summary["aloha_pdr"])
     return [
-        tile("Delivery", "pdr", "%", f"{summary['delivered']:,} of {summary['generated']:,} packets"),
+        tile("Delivery", share, "%", f"{summary['delivered']:,} of {summary[packets]:,} packets {packets}"),
         tile("Model's prediction", "model_pdr", "%", f"{beside[0]}: {number(beside[1], 'pdr')}%"),
         tile("Worst 5% of devices", "pdr_p5", "%", f"Jain's index {number(summary['jain_pdr'], 'jain_pdr')}"),
         tile("Battery life", "lifetime_days_p5", "days", "or more, for 95% of devices"),
@@ -117,23 +130,24 @@ def _notices(summary: Mapping[str, Any]) -> list[str]:
         f"{counted(summary[key], 'device')}: {words}." for key, words in states.items() if summary.get(key)
     ]
     if summary["apply"] == "air":
-        settled_s, ending = summary.get("settled_s"), number(summary.get("pdr_last_quarter"), "pdr")
+        settled_s, ending = summary.get("settled_s"), summary.get("pdr_last_quarter")
         words = "The run did not settle" if settled_s is None else f"The run settled by {duration(settled_s)}"
-        notices.append(f"{words}. Its last quarter delivered {ending}%.")
+        notices.append(f"{words}." + ("" if ending is None else f" Its last quarter delivered {ending:.1%}."))
     return [*notices, *(f"Note: {note}." for note in summary["notes"])]
 
 
 def _by_sf(result: Result) -> Table:
-    devices = result.devices
+    share, packets = _basis(result.summary)
+    devices = result.devices.assign(der=result.devices["delivered"] / result.devices["sent"])
     groups = [
         *((f"SF{sf}", SF_COLOURS[sf], group) for sf, group in devices.groupby("sf")),
         ("all", INK, devices),
     ]
     rows, bars = [], []
     for label, colour, group in groups:
-        pdr, model_pdr = (_per_packet(group, column) for column in ("pdr", "model_pdr"))
+        pdr, model_pdr = (_per_packet(group, column, packets) for column in (share, "model_pdr"))
         model_pdr = result.summary["model_pdr"] if label == "all" else model_pdr
-        counts = f"{len(group):,}", f"{group['generated'].sum():,}", f"{group['tx_power_dbm'].mean():.1f}"
+        counts = f"{len(group):,}", f"{group[packets].sum():,}", f"{group['tx_power_dbm'].mean():.1f}"
         battery = number(group["lifetime_days"].median(), "lifetime_days_p5")
         rows.append([label, number(pdr, "pdr"), number(model_pdr, "pdr"), *counts, battery])
         bars.append(Bar(pdr or 0.0, colour))
@@ -149,7 +163,7 @@ def _by_sf(result: Result) -> Table:
     return Table(headings, rows, bars=bars)
 
 
-def _per_packet(devices: pd.DataFrame, column: str) -> float | None:
+def _per_packet(devices: pd.DataFrame, column: str, counted_by: str) -> float | None:
     known = devices.dropna(subset=column)
-    packets = known["generated"].sum()
-    return known[column] @ known["generated"] / packets if packets else None
+    packets = known[counted_by].sum()
+    return known[column] @ known[counted_by] / packets if packets else None

@@ -28,16 +28,20 @@ _OVER_TIME = {
 
 def plot_losses(outcome: Result | Study, at: Mapping[str, Any] | None = None) -> Figure:
     """Lost packets by cause: for each SF of a run, or for each allocator of a study at one grid point."""
+    of_what = "all packets"
     if isinstance(outcome, Result):
+        packets = outcome.summary["generated"]
+        if packets is None:
+            of_what, packets = "packets sent", outcome.summary["sent"]
         lost = pd.DataFrame(outcome.summary["losses"]).rename(index="SF{}".format)
-        shares = lost / max(outcome.summary["generated"], 1)
+        shares = lost / max(packets, 1)
     else:
         runs = rows_at(outcome, outcome.runs, last_point(outcome) | dict(at or {}))
         if runs["error"].notna().all():
             raise parts.NothingToDrawError("no run finished at this point of the grid")
         totals = runs[runs["error"].isna()].groupby("allocator", sort=False).sum(numeric_only=True)
         shares = pd.DataFrame({cause: totals[f"lost_{cause}"] / totals["generated"] for cause in _CAUSES})
-    return _stacked(shares[list(_CAUSES)], list(_CAUSES.values()), "lost, of all packets (%)")
+    return _stacked(shares[list(_CAUSES)], list(_CAUSES.values()), f"lost, of {of_what} (%)")
 
 
 def plot_sf_shares(study: Study) -> Figure:
@@ -67,8 +71,8 @@ def plot_timeline(outcome: Result | Study, column: str = "pdr") -> Figure:
     runs = [
         each for each in parts.styled_runs(outcome) if column == "pdr" or each[0].summary["apply"] == "air"
     ]
-    if not runs:
-        raise parts.NothingToDrawError(f"only a run over the air has {column}")
+    if all(result.timeline[column].isna().all() for result, _ in runs):
+        raise parts.NothingToDrawError(f"no run here has {column} over time")
     duration_s = runs[0][0].timeline["time_s"].max()
     size_s, unit = time_unit(duration_s)
     figure, axes = parts.panel(f"time ({unit})", _OVER_TIME[column])

@@ -67,6 +67,14 @@ def test_a_report_leaves_out_what_a_run_lacks(result, tmp_path):
     assert html.count("<figure>") == 2 and 'id="map"' not in html
 
 
+def test_without_a_count_of_generated_packets_the_report_speaks_of_those_sent(result, tmp_path):
+    summary = result.summary | {"generated": None, "pdr": None}
+    devices = result.devices.assign(generated=np.nan, pdr=np.nan, x_m=np.nan)
+    lora.save_report(replace(result, summary=summary, devices=devices), tmp_path / "report.html")
+    share = summary["delivered"] / summary["sent"]
+    assert f"delivers {share:.1%} of the packets sent" in (tmp_path / "report.html").read_text()
+
+
 def test_a_study_whose_runs_all_failed_still_has_a_report(study, tmp_path):
     figures = study.runs.select_dtypes("number").columns.drop(["seed", "devices.count"])
     runs = study.runs.assign(**dict.fromkeys(figures, np.nan), backend=None, apply=None, error="it broke")
