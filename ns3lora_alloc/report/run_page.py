@@ -112,12 +112,13 @@ def _tiles(summary: Mapping[str, Any]) -> list[Tile]:
     share, packets = _basis(summary)
     observed = summary.get("observed_pdr")
     beside = ("observed", observed) if observed is not None else ("plain Aloha", summary["aloha_pdr"])
-    return [
+    tiles = [
         tile("Delivery", share, "%", f"{summary['delivered']:,} of {summary[packets]:,} packets {packets}"),
         tile("Model's prediction", "model_pdr", "%", f"{beside[0]}: {number(beside[1], 'pdr')}%"),
         tile("Worst 5% of devices", "pdr_p5", "%", f"Jain's index {number(summary['jain_pdr'], 'jain_pdr')}"),
         tile("Battery life", "lifetime_days_p5", "days", "or more, for 95% of devices"),
     ]
+    return [each for each in tiles if each.value != "-"]
 
 
 def _notices(summary: Mapping[str, Any]) -> list[str]:
