@@ -21,7 +21,8 @@ from ns3lora_alloc.study.strategies import strategy_names
 Changes = dict[str, Any]
 
 SEEDS = (101, 102, 103, 104, 105)
-UPLINKS, SCREENING_UPLINKS, SETTLING_UPLINKS = 1000, 100, 200  # per device
+UPLINKS, SCREENING_UPLINKS, SETTLING_UPLINKS = 1000, 100, 150  # per device
+SETTLING_S = 10_800
 RIVALS = [name for name in strategy_names() if not name.startswith("joint") and name != "current"]
 MAIN = {
     "1 gateway": (ONE_GATEWAY, 0.12),
@@ -37,7 +38,8 @@ SPREAD = {
     "US915": TOWN | {"region": "US915", "devices.period_s": 30},
     "Rayleigh fading": TOWN | {"propagation.fading": "rayleigh"},
     "light load": TOWN | {"devices.period_s": 1200},
-    "Zurich": TOWN | AROUND_ZURICH | {"devices.period_s": 30},
+    "1 gateway, 7 km": ONE_GATEWAY | {"devices.radius_m": 7000, "devices.period_s": 300},
+    "Zurich": TOWN | AROUND_ZURICH | {"duty_cycle": False, "devices.period_s": 30},
 }
 
 
@@ -45,7 +47,7 @@ def score(changes: Changes, allocator: str, seed: int, uplinks: int, how: dict[s
     scenario = lora.Scenario(seed=seed).updated(changes)
     period_s = scenario.devices.period_s * scenario.devices.period_spread  # of the slowest device
     over_the_air = allocator.startswith("adr-") or how.get("apply") == "air"
-    warmup_s = SETTLING_UPLINKS * period_s * over_the_air
+    warmup_s = max(SETTLING_UPLINKS * period_s, SETTLING_S) * over_the_air
     timing = {"warmup_s": warmup_s, "duration_s": warmup_s + uplinks * period_s, "devices.start": "min-sf"}
     result = lora.run(scenario.updated(timing), allocator, **how)
     return result.summary | {"fewest_uplinks": result.devices["generated"].quantile(0.01)}
@@ -79,7 +81,12 @@ def best_rival(runs: pd.DataFrame, figure: str, *others: str) -> str:
 
 
 def contest(name: str, changes: Changes, fewer_losses: float, seeds: tuple[int, ...] = SEEDS) -> None:
-    screening = scores(changes, RIVALS, (100,), SCREENING_UPLINKS).droplevel("seed")
+    rivals = [
+        name
+        for name in RIVALS
+        if not (name.startswith("adr-") and "propagation.estimate_error_db" in changes)
+    ]
+    screening = scores(changes, rivals, (100,), SCREENING_UPLINKS).droplevel("seed")
     finalists = sorted({*screening["pdr"].nlargest(2).index, *screening["pdr_p5"].nlargest(2).index})
     runs = scores(changes, [*finalists, "joint", "joint-fair"], seeds)
     print(
@@ -112,7 +119,7 @@ def spread() -> None:
 
 
 def error() -> None:
-    """The ADRs measure their own links, so this error does not reach them."""
+    """The ADRs measure their own links, so their figures are those of `main`."""
     for name, (changes, _) in MAIN.items():
         contest(f"{name}, 3 dB of error", changes | {"propagation.estimate_error_db": 3}, 0, SEEDS[:3])
 
@@ -155,17 +162,16 @@ def short_of_exhaustive(seed: int, n_gateways: int) -> float:
 
 
 def bound() -> None:
-    for name, network, target in (
-        ("1 gateway", ONE_GATEWAY, 0.03),
-        ("1 gateway, light load", ONE_GATEWAY | {"devices.period_s": 600}, 0.03),
-        ("1 gateway, Rayleigh fading", ONE_GATEWAY | {"propagation.fading": "rayleigh"}, 0.03),
-        ("1 gateway, 7 km", ONE_GATEWAY | {"devices.radius_m": 7000}, 0.03),
-        ("4 gateways", FOUR_GATEWAYS, None),
+    for name, network in (
+        ("1 gateway", ONE_GATEWAY),
+        ("1 gateway, light load", ONE_GATEWAY | {"devices.period_s": 600}),
+        ("1 gateway, Rayleigh fading", ONE_GATEWAY | {"propagation.fading": "rayleigh"}),
+        ("1 gateway, 7 km", ONE_GATEWAY | {"devices.radius_m": 7000}),
     ):
         runs = scores(network, ["joint"], SEEDS[:3], 1)
         gap = runs["model_pdr_bound"] - runs["model_pdr"]
         what = f"{name}: gap to the bound of {runs['model_pdr_bound'].mean():.3f}"
-        verdict(what, shown(gap), str(target), target is None or gap.max() <= target)
+        verdict(what, shown(gap), "0.03", gap.max() <= 0.03)
     for n_gateways in (1, 2):
         worst = max(on_all_cores(short_of_exhaustive, [(seed, n_gateways) for seed in range(101, 131)]))
         verdict(

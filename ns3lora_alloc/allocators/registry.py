@@ -78,7 +78,7 @@ def _kept_channels(network: Network, settings: Settings) -> Bools:
     if network.current is None:
         return every
     today = network.current.channel_mask & every
-    return np.where(today.any(axis=1)[:, None], today, every)
+    return np.where(np.any(today, axis=1, keepdims=True), today, every)
 
 
 _registered: dict[str, Allocator] = {}

@@ -28,9 +28,7 @@ def print_summary(result: Result) -> None:
         print(f"worst 5% of devices: delivery {figure(summary['pdr_p5'])} or less")
     if (bound := summary.get("model_pdr_bound")) is not None:
         gap = bound - summary["model_pdr"]
-        print(
-            f"under the model no allocation delivers over {bound:.3f}, so at most {gap:.3f} is left to gain"
-        )
+        print(f"by the model no plan with all devices in range delivers over {bound:.3f}, a gap of {gap:.3f}")
     if summary.get("observed_pdr") is not None:
         print(f"delivery observed in the real network: {figure(summary['observed_pdr'])}")
     lost = {cause: sum(by_sf.values()) for cause, by_sf in summary["losses"].items()}

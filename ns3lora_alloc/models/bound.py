@@ -14,6 +14,7 @@ from ns3lora_alloc.models.per_device.collisions import vulnerable_window_s
 from ns3lora_alloc.models.per_device.fading import chance_above
 from ns3lora_alloc.models.per_device.queueing import device_sent_share, erlang_b
 from ns3lora_alloc.network.network import Network
+from ns3lora_alloc.network.pacing import sub_bands
 from ns3lora_alloc.radio.airtime import SPREADING_FACTORS
 
 _N_SFS = len(SPREADING_FACTORS)
@@ -27,6 +28,7 @@ _DEVICES_PER_BLOCK = 5000
 def delivery_bound(network: Network) -> float | None:
     """No choice of SFs, powers and channels delivers a larger share of the generated packets.
 
+    That is among plans which keep every reachable device in range, and cap no duty cycle.
     It is tight where each device can reach only one gateway. Devices that can reach several count as free of
     interference. None for saturated, repeated or confirmed traffic, where the allocation changes the demand.
     """
@@ -110,7 +112,8 @@ def _one_gateway_hz(network: Network, devices: Ints, heard_hz: Floats) -> float:
         share=np.bincount(kind.ravel(), top_hz) / most_hz,
         weak=kinds[:, -1].astype(np.int64),
         heard=kinds[:, :_N_SFS],
-        erlang=kinds[:, _N_SFS:-1] * most_hz,
+        erlang=kinds[:, _N_SFS:-1] * most_hz * (1 - 0.001 / np.maximum(kinds[:, :_N_SFS], 0.001)),
+        may_send_less=network.fading != "none" or len(sub_bands(network)[1]) > 1,
         crowding=np.array([least_s, least_s + triangle_s / levels]) * per_channel_hz,
         lift=np.exp(np.minimum(equal_s * heard_hz.max(axis=0) / 2, 5)),
     )
@@ -135,6 +138,7 @@ class _Relaxation:
     weak: Ints  # (kind,): 0 or 1
     heard: Floats  # (kind, SF)
     erlang: Floats  # (kind, SF), if all traffic were of this kind
+    may_send_less: bool  # than `heard`, by a lower power or fewer sub-bands
     crowding: Floats  # (strong or weak, SF)
     lift: Floats  # (SF,): a device does not collide with itself
     tangent_at: Floats = field(default_factory=lambda: np.full(2 * _N_SFS, 0.05))
@@ -159,7 +163,8 @@ class _Relaxation:
         delivered = (self.lift - after_strong) / strong + (after_strong - after_all) / weak
         slope = np.array([after_strong - (after_strong - after_all) * strong / weak, after_all])
         value = self.heard * (slope[self.weak] - price_per_erlang * self.erlang)
-        value = np.column_stack([value, np.zeros(len(value))]) / _SMOOTHING  # the last is to stay silent
+        silence = np.full(len(value), 0 if self.may_send_less else -np.inf)
+        value = np.column_stack([np.where(self.heard > 0, value, -np.inf), silence]) / _SMOOTHING
         taken = np.eye(2)[:, self.weak] * self.share @ (softmax(value, axis=1)[:, :-1] * self.heard)
         total = delivered.sum() - np.sum(slope * traffic) + _SMOOTHING * self.share @ logsumexp(value, axis=1)
         curvature = np.array(

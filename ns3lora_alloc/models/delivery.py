@@ -55,7 +55,7 @@ def predict_delivery(network: Network, settings: Settings, nb_trans: ArrayLike |
     gateways = best_gateways(on_air, devices, _GATEWAYS_PER_DEVICE)
     acknowledgements = Acknowledgements(network.n_gateways)
     success = np.full(on_air.n_devices, np.nan)
-    answered = 1.0 * on_air.confirmed
+    answered = on_air.confirmed.astype(float)
     # Confirmed uplinks repeat until they are answered, which adds load, which loses more of them.
     for _ in range(_ROUNDS_OF_REPEATS if network.confirmed.any() else 1):
         packets_hz, sent, transmissions = repeats.traffic(answered)

@@ -107,6 +107,8 @@ class OtherOperator(Section):
 
 
 class Scenario(Section):
+    """The tables of a scenario file, with their defaults. docs/scenario.md explains every key."""
+
     seed: int = Field(1, ge=0, lt=2**63)
     duration_s: float = Field(3600.0, gt=0, le=1e9)
     warmup_s: float = Field(0.0, ge=0)

@@ -76,6 +76,11 @@ def test_the_margin_grows_with_what_is_uncertain(blur, least_db):
     assert (settings.tx_power_dbm - quiet.best_path_loss_db - sensitivity_dbm).min() >= least_db
 
 
+def test_a_cell_short_of_coverage_is_not_pushed_to_slow_sfs():
+    wide = network(devices__count=600, devices__radius_m=7000, devices__period_s=30, duty_cycle=False)
+    assert delivery(wide, plan(wide)).mean() > delivery(wide, plan(wide, "min-sf")).mean()
+
+
 def test_a_fifth_of_the_changes_wins_half_of_the_gain():
     busy = network(**BUSY)
     start, some, every = plan(busy, "min-sf"), plan(busy, max_changes=60), plan(busy)

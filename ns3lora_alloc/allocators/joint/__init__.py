@@ -9,6 +9,7 @@ from pydantic import Field
 from ns3lora_alloc.allocators.baselines import MarginDb
 from ns3lora_alloc.allocators.joint.budget import Budget
 from ns3lora_alloc.allocators.joint.choices import Choices, Rules
+from ns3lora_alloc.allocators.joint.fleet import Fleet
 from ns3lora_alloc.allocators.joint.objectives import Objective, WorstDevices
 from ns3lora_alloc.allocators.joint.restarts import MOST_DEVICES, best_of_restarts
 from ns3lora_alloc.allocators.joint.search import Search
@@ -22,14 +23,12 @@ def _start(network: Network) -> Settings:
     return network.current or resolve(network, Allocation(sf=network.min_sf()))
 
 
-def _register(
-    name: str, description: str, objective_for: Callable[[Network], Objective], usual_margin_db: float = 1.0
-) -> None:
+def _register(name: str, description: str, objective_for: Callable[[Network], Objective]) -> None:
     def allocate(
         network: Network,
         rng: np.random.Generator,
         *,
-        margin_db: MarginDb = usual_margin_db,
+        margin_db: MarginDb = 0.0,
         min_channels: Annotated[int, Field(ge=1)] | None = None,
         min_lifetime_days: Annotated[float, Field(ge=0)] = 0.0,
         max_changes: Annotated[int, Field(ge=0)] | None = None,
@@ -37,7 +36,7 @@ def _register(
     ) -> Allocation:
         objective, start = objective_for(network), _start(network)
         rules = Rules(
-            margin_db=margin_db + network.link_error_db,
+            margin_db=margin_db,
             choose_channels=not network.keep_channels,
             min_channels=min_channels,
             min_lifetime_days=min_lifetime_days,
@@ -49,14 +48,20 @@ def _register(
                 movable & ~network.unplaced, choices.start_breaks_rules(), max_changes, min_gain or 0
             )
             movable = movable & (~budget.applies | (max_changes != 0))
-        if not movable.any():
+        devices = np.flatnonzero(movable)
+        if not len(devices):
             return Allocation.of(start)
 
-        def search(*first_heat: float) -> Settings:
-            return Search(network, objective, choices, budget, rng).run(np.flatnonzero(movable), *first_heat)
+        def search(*first_heat: float) -> Fleet:
+            return Search(network, objective, choices, budget, rng).run(devices, *first_heat)
 
-        tiny = 1 < network.n_devices <= MOST_DEVICES and budget is None and not objective.aims_at_the_worst
-        return Allocation.of(best_of_restarts(network, search) if tiny else search())
+        tiny = (
+            network.reachable.sum() > 1
+            and network.n_devices <= MOST_DEVICES
+            and budget is None
+            and not objective.aims_at_the_worst
+        )
+        return Allocation.of(best_of_restarts(network, devices, search) if tiny else search().settings)
 
     allocate.__doc__ = description
     register_allocator(name)(allocate)
@@ -77,5 +82,4 @@ _register(
     "joint-energy",
     "SF, power and channels together, for the worst devices' bits per joule.",
     lambda network: WorstDevices(network, "bits-per-joule"),
-    usual_margin_db=0.0,  # for the weakest links a spare dB means a slower SF, at nearly twice the energy
 )

@@ -13,6 +13,8 @@ from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.settings import Settings
 from ns3lora_alloc.radio.airtime import SPREADING_FACTORS
 
+_EDGE_DB = 1.0
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -66,10 +68,10 @@ class Choices:
         energy = network.energy
         lasting_w = ratio(energy.battery_j / 86_400, rules.min_lifetime_days, np.inf)
         self.spare_w = float(lasting_w) * (1 - 1e-6) - energy.sleep_draw_w
-        self.allowed = self._allowed()
+        self.allowed, self.on_edge = self._by_margin()
 
-    def _allowed(self) -> Bools:
-        """(power, SF, device). A device that cannot keep the margin gets as much of it as it can."""
+    def _by_margin(self) -> tuple[Bools, Bools]:
+        """Each (power, SF, device). A device that cannot keep the margin is allowed as much as it can."""
         network = self._network
         rx_dbm = self.power_dbm - np.minimum(network.best_path_loss_db, 1e4)
         margin_db = rx_dbm[:, None] - network.receiver.sensitivity_dbm[: len(SPREADING_FACTORS), None]
@@ -89,7 +91,9 @@ class Choices:
                 f"reaches a gateway, and {stuck.sum():,} in all fall short of min_lifetime_days; lower it, "
                 "or lock those devices"
             )
-        return legal & (margin_db >= np.minimum(self.rules.margin_db, most_db))
+        return legal & (
+            margin_db >= np.minimum(self.rules.margin_db, most_db)
+        ), margin_db < _EDGE_DB + network.link_error_db
 
     def settings(self, devices: Ints, option: Ints) -> Settings:
         """`option` is a flat index into the grid."""

@@ -58,18 +58,18 @@ class Field:
         self._n_cells = levels.n_modes * levels.n_levels
         self._first_cell = np.ascontiguousarray(gateway * self._n_cells)
         self._shape = (n_channels, network.n_gateways, levels.n_modes, levels.n_levels)
-        # The last row counts airtime on all channels, for the demodulators.
-        self._traffic = np.zeros((n_channels + 1, network.n_gateways * self._n_cells))
-        self._stakes = np.zeros((n_channels, network.n_gateways * self._n_cells))
+        self._traffic, self._stakes = np.zeros((2, n_channels, network.n_gateways * self._n_cells))
+        self._heard_erlang = np.zeros(network.n_gateways)
 
         self.backup_factor = np.ones(n_devices, np.float32)  # corrects the worth of its further gateways
 
-        # What each device has put into those two, so that it can be taken out again.
+        # What each device has put into those three, so that it can be taken out again.
         hearing = min(_HEARING, network.n_gateways)
         self._mode = np.zeros(n_devices, np.int64)
         self._power_dbm = np.zeros(n_devices, np.float32)
         self._sends_on = np.zeros((n_channels, n_devices), np.float32)
-        self._own_traffic = np.zeros((n_channels + 1, n_devices), np.float32)
+        self._own_traffic = np.zeros((n_channels, n_devices), np.float32)
+        self._own_erlang = np.zeros(n_devices)
         self._own_cell = np.zeros((hearing, n_devices), np.int64)
         self._own_stake = np.zeros((n_channels, hearing, n_devices), np.float32)
         self._own_survival = np.zeros_like(self._own_stake)
@@ -91,15 +91,17 @@ class Field:
         self._mode[devices] = mode = self.mode_index(settings)
         self._power_dbm[devices] = settings.tx_power_dbm
         self._sends_on[:, devices], felt_on = self.shares(settings.channel_mask, settings.bandwidth_hz)
-        self._own_traffic[:-1, devices] = felt_on * sent_hz * self._length[mode, devices]
-        self._own_traffic[-1, devices] = sent_hz * self._airtime_s[mode, devices]
+        self._own_traffic[:, devices] = felt_on * sent_hz * self._length[mode, devices]
+        self._own_erlang[devices] = sent_hz * self._airtime_s[mode, devices]
         self._own_cell[:, devices] = self._add_traffic(devices, 1)[: len(self._own_cell)]
 
     def _add_traffic(self, devices: Ints, sign: int) -> Ints:
-        cell = self._levels.cell(self._mode[devices], self._power_dbm[devices] - self._loss_db[:, devices])
-        _scatter(
-            self._traffic, cell + self._first_cell[:, devices], sign * self._own_traffic[:, None, devices]
-        )
+        levels, mode, first_cell = self._levels, self._mode[devices], self._first_cell[:, devices]
+        rx_dbm = self._power_dbm[devices] - self._loss_db[:, devices]
+        cell = levels.cell(mode, rx_dbm)
+        _scatter(self._traffic, cell + first_cell, sign * self._own_traffic[:, None, devices])
+        erlang = levels.chance_heard(mode, rx_dbm) * sign * self._own_erlang[devices]
+        np.add.at(self._heard_erlang, first_cell.ravel() // self._n_cells, erlang.ravel())
         return cell
 
     def _add_stakes(self, devices: Ints, sign: int) -> None:
@@ -109,12 +111,11 @@ class Field:
     def update_hazards(self) -> None:
         """Call after `place`, before `assess`."""
         levels = self._levels
-        traffic = _dust_free(self._traffic)
-        hazard = (traffic[:-1].reshape(-1, self._n_cells) @ levels.harm_s).reshape(self._shape)
+        hazard = (_dust_free(self._traffic).reshape(-1, self._n_cells) @ levels.harm_s).reshape(self._shape)
         self._survival = np.exp(-np.minimum(hazard, 30))
         self._expected_survival = np.maximum(levels.expected(self._survival), 1e-13)
         self._hazard = -np.log(self._expected_survival).reshape(len(hazard), -1)
-        offered = traffic[-1].reshape(-1, self._n_cells) @ levels.heard.ravel()
+        offered = np.maximum(self._heard_erlang, 0)
         blocked = erlang_b(offered, self._demodulators)
         self._free = np.maximum(1 - blocked, 1e-6).astype(np.float32)
         slope = blocked * (ratio(self._demodulators or 0, offered, 0.0) - 1 + blocked)
@@ -131,8 +132,8 @@ class Field:
         stakes = _dust_free(self._stakes).reshape(self._shape) * self._free[:, None, None]
         per_hazard = _dust_free(levels.spread(stakes) * self._survival).reshape(-1, self._n_cells)
         self._price = (per_hazard @ levels.harm_s.T).reshape(len(stakes), -1)
-        per_erlang = np.einsum("cgml,cgml->g", stakes, self._expected_survival) * self._blocking_per_erlang
-        self._occupancy_price = np.outer(per_erlang, levels.heard).ravel()
+        at_stake = np.einsum("cgml,cgml->g", stakes, self._expected_survival)
+        self._price_per_erlang = at_stake * self._blocking_per_erlang
 
     def _reception(self, devices: Ints, power_dbm: Array, mode: Array) -> tuple[Array, Array, Ints]:
         """By channel and hearing gateway: the chance of being heard, then of being decoded; and the cells."""
@@ -142,11 +143,11 @@ class Field:
         cell, first_cell = levels.cell(mode, rx_dbm), self._first_cell[:hearing, devices][spread]
         on_itself_s = levels.felt_s.take(self._own_cell[:, devices][spread] * self._n_cells + cell)
         hazard = self._hazard.take(first_cell + cell, axis=1)
-        hazard -= self._own_traffic[:-1, devices][spread][:, None] * on_itself_s
+        hazard -= self._own_traffic[:, devices][spread][:, None] * on_itself_s
         survival = np.exp(np.maximum(hazard, 0) * -self._length[mode, devices])
         survival *= self._free[first_cell // self._n_cells]
         heard = np.empty_like(survival)
-        heard[:] = levels.chance_above(rx_dbm - levels.sensitivity_dbm[mode])
+        heard[:] = levels.chance_heard(mode, rx_dbm)
         backup = self._backup.take((first_cell + cell)[1:], axis=1)
         heard[:, 1:] *= np.minimum(backup * self.backup_factor[devices], 1)
         return heard, survival, cell
@@ -177,15 +178,19 @@ class Field:
         levels = self._levels
         heard, survival, near_cell = self._reception(devices, power_dbm, mode)
         spread = (slice(None), *(None,) * (power_dbm.ndim - 1), slice(None))
-        cell = levels.cell(mode, power_dbm - self._loss_db[:, devices][spread])
-        cell += self._first_cell[:, devices][spread]
+        rx_dbm, first_cell = (
+            power_dbm - self._loss_db[:, devices][spread],
+            self._first_cell[:, devices][spread],
+        )
+        cell = levels.cell(mode, rx_dbm) + first_cell
+        per_erlang = levels.chance_heard(mode, rx_dbm) * self._price_per_erlang[first_cell // self._n_cells]
         on_itself_s = levels.felt_s.take(near_cell * self._n_cells + self._own_cell[:, devices][spread])
         own_stake = (self._own_stake[..., devices] * self._own_survival[..., devices])[(slice(None), *spread)]
         price = self._price.take(cell, axis=1).sum(axis=1) - (own_stake * on_itself_s).sum(axis=1)
         return Quote(
             (1 - heard * survival).prod(axis=1),
             np.maximum(price, 0) * self._length[mode, devices],
-            self._occupancy_price.take(cell).sum(axis=0) * self._airtime_s[mode, devices],
+            per_erlang.sum(axis=0) * self._airtime_s[mode, devices],
         )
 
 

@@ -17,6 +17,8 @@ from ns3lora_alloc.network.settings import Settings
 
 STANDING = -1  # the option of keeping the settings that a device started with
 _SHRINK = 0.02
+# Losses on the edge of sensitivity count this much more, so that a device goes there only if it pays.
+_EDGE_PENALTY = 1.1
 _MODES = np.arange(6)[:, None]
 
 
@@ -101,7 +103,7 @@ class Fleet:
             "cd,cpmd->pmd" if choices.channel_sets is None else "cs,cpmd->spmd",
             *self._field.shares(masks, np.full(len(masks), 125_000)),
         )
-        success = _success(failure)
+        success = _success(np.where(choices.on_edge[..., devices], _EDGE_PENALTY * failure, failure))
         sent_hz, energy_j = choices.sent_hz[..., devices], choices.energy_j[..., devices]
         if choices.rules.caps_duty_cycle:
             sent_hz = np.minimum(sent_hz, self._objective.best_rate_hz(devices, success, price))

@@ -26,34 +26,34 @@ class Levels:
     Fading and the error of the link estimates both blur a device's level, and count alike.
     """
 
-    def __init__(self, network: Network, modes: Ints, airtime_s: Floats) -> None:
+    def __init__(self, network: Network, modes: Ints, airtime_s: Array) -> None:
         """`airtime_s` is the mean for each of the `modes`."""
         receiver = network.receiver
-        self.airtime_s = airtime_s
-        self.sensitivity_dbm = receiver.sensitivity_dbm[modes]
+        self._airtime_s = airtime_s
+        self._sensitivity_dbm = receiver.sensitivity_dbm[modes].astype(np.float32)
         spread_db = np.hypot(fading_spread_db(network), network.link_error_db)
-        lowest_dbm = self.sensitivity_dbm.min()
+        lowest_dbm = self._sensitivity_dbm.min()
         strongest_dbm = np.max(network.full_power_dbm - network.best_path_loss_db) + spread_db
-        top_dbm = np.clip(strongest_dbm, self.sensitivity_dbm.max(), lowest_dbm + _RANGE_DB)
+        top_dbm = np.clip(strongest_dbm, self._sensitivity_dbm.max(), lowest_dbm + _RANGE_DB)
         self._dbm = np.arange(np.floor(lowest_dbm - 10 - 1.5 * spread_db), top_dbm + 2, _STEP_DB)
         self.n_levels, self.n_modes = len(self._dbm), len(modes)
         self._chance = _blurred_chance(network) if spread_db else None
 
         # (mode, level): the share of a level that lies above sensitivity.
-        self._audible = ((self._dbm - self.sensitivity_dbm[:, None]) / _STEP_DB + 0.5).clip(0, 1)
+        self._audible = ((self._dbm - self._sensitivity_dbm[:, None]) / _STEP_DB + 0.5).clip(0, 1)
         self.weakest_heard = np.argmax(self._audible > 0, axis=1)
         self._blur = None
-        self.heard = self._audible
+        self._heard = self._audible
         harm_s = self._windows_s(network, modes)
         felt_s = harm_s
         if spread_db:
-            above = self.chance_above(self._dbm[:, None] - (self._dbm[1:] - _STEP_DB / 2))
+            above = self._chance_above(self._dbm[:, None] - (self._dbm[1:] - _STEP_DB / 2))
             self._blur = -np.diff(above, prepend=1.0, append=0.0, axis=1).astype(np.float32)
-            self.heard = np.maximum(self._audible @ self._blur.T, 1e-9)
+            self._heard = np.maximum(self._audible @ self._blur.T, 1e-9)
             harm_s = np.einsum("lk,mknj->mlnj", self._blur, harm_s, optimize=True)
-            felt_s = (harm_s * self._audible) @ self._blur.T / self.heard
+            felt_s = (harm_s * self._audible) @ self._blur.T / self._heard
         harm_s[:, 0] = felt_s[:, 0] = 0
-        self._audible, self.heard = self._audible.astype(np.float32), self.heard.astype(np.float32)
+        self._audible, self._heard = self._audible.astype(np.float32), self._heard.astype(np.float32)
         n_cells = self.n_modes * self.n_levels
         # Both are (interferer's cell, victim's cell). The victim's is after blurring in the first, before in
         # the second.
@@ -70,7 +70,7 @@ class Levels:
         rounding_db, weight = np.array([-0.55, -0.17, 0.17, 0.55]) * _STEP_DB, np.full(4, 0.25)
         threshold_db = receiver.threshold_db[np.ix_(modes, modes)].T
         excess_db = (threshold_db[..., None] + apart_db)[..., None] + rounding_db
-        other_s, wanted_s = self.airtime_s[:, None, None, None], self.airtime_s[:, None, None]
+        other_s, wanted_s = self._airtime_s[:, None, None, None], self._airtime_s[:, None, None]
         window_s = vulnerable_window_s(receiver, wanted_s, other_s, excess_db)
         if receiver.combine != "strongest":
             near_miss_s = (wanted_s + other_s - window_s) * db_to_linear(np.minimum(excess_db, 0))
@@ -84,7 +84,10 @@ class Levels:
         level = ((rx_dbm - np.float32(self._dbm[0])) / _STEP_DB + 0.5).clip(0, self.n_levels - 1)
         return mode * self.n_levels + level.astype(np.int64)
 
-    def chance_above(self, margin_db: Array) -> Array:
+    def chance_heard(self, mode: Array, rx_dbm: Array) -> Array:
+        return self._chance_above(rx_dbm - self._sensitivity_dbm[mode])
+
+    def _chance_above(self, margin_db: Array) -> Array:
         """The chance that a packet expected `margin_db` over a level arrives above it."""
         if self._chance is None:
             return margin_db >= 0
@@ -96,13 +99,13 @@ class Levels:
         if self._blur is None:
             return survival
         heard_and_spared = (survival * self._audible).reshape(-1, self.n_levels) @ self._blur.T
-        return heard_and_spared.reshape(survival.shape) / self.heard
+        return heard_and_spared.reshape(survival.shape) / self._heard
 
     def spread(self, stake: Array) -> Array:
         """The transpose of `expected`: what is at stake at each blurred level."""
         if self._blur is None:
             return stake
-        return ((stake / self.heard).reshape(-1, self.n_levels) @ self._blur).reshape(
+        return ((stake / self._heard).reshape(-1, self.n_levels) @ self._blur).reshape(
             stake.shape
         ) * self._audible
 

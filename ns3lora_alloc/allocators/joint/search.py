@@ -8,7 +8,6 @@ from ns3lora_alloc.allocators.joint.fleet import STANDING, Fleet, Offers
 from ns3lora_alloc.allocators.joint.objectives import Objective
 from ns3lora_alloc.arrays import Bools, Ints, reuse_freed_memory
 from ns3lora_alloc.network.network import Network
-from ns3lora_alloc.network.settings import Settings
 
 _ROUNDS = 16
 _ROUNDS_FOR_THE_WORST = 30
@@ -35,7 +34,7 @@ class Search:
         self.fleet = Fleet(network, objective, choices, np.where(stays, STANDING, choices.first_options(rng)))
         self._neighbours = np.bincount(network.best_gateway)[network.best_gateway]
 
-    def run(self, movable: Ints, first_heat: float = _HOT) -> Settings:
+    def run(self, movable: Ints, first_heat: float = _HOT) -> Fleet:
         reuse_freed_memory()
         fleet, worst = self.fleet, self._objective.aims_at_the_worst
         rounds = _ROUNDS_FOR_THE_WORST if worst else _ROUNDS
@@ -60,7 +59,7 @@ class Search:
                 heat = 0
             for batch in batches:
                 self._step(batch, heat)
-        return fleet.settings
+        return fleet
 
     def _offers(self, devices: Ints) -> Offers:
         """With a budget, the last row is for STANDING."""

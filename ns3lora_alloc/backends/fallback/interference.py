@@ -24,7 +24,7 @@ class Signals(NamedTuple):
     frequency_hz: Ints
 
     def select(self, which: NDArray[Any] | slice) -> "Signals":
-        return Signals(*(column[which] for column in self))
+        return Signals._make(column[which] for column in self)
 
 
 class Interference:

@@ -58,13 +58,13 @@ class _OpenLoop:
             for low, high in pairwise(
                 [0, *range(batch_size, len(uplinks.device), batch_size), len(uplinks.device)]
             ):
-                self._receive(Uplinks(*(column[low:high] for column in uplinks)), next_start_s[high])
+                self._receive(Uplinks._make(column[low:high] for column in uplinks), next_start_s[high])
                 self._job.progress(min(next_start_s[high] / self._job.duration_s, 1.0))
         return self._tally
 
     def _receive(self, new: Uplinks, known_until_s: float) -> None:
         """Count the uplinks that end by `known_until_s`: nothing that starts later can touch them."""
-        uplinks = Uplinks(*map(np.append, self._carried, new))
+        uplinks = Uplinks._make(map(np.append, self._carried, new))
         rx_dbm = np.concatenate([self._carried_dbm, self._rx_dbm(new.device)], axis=1)
         uplink_id = np.append(self._carried_id, np.arange(self._next_id, self._next_id + len(new.device)))
         self._next_id += len(new.device)
@@ -82,7 +82,7 @@ class _OpenLoop:
             self._trace(uplink_id[done], device, signals.select(done), rx_dbm[:, done], outcome[:, done])
 
         keep = np.flatnonzero(end_s > uplinks.start_s[end_s > known_until_s].min(initial=np.inf))
-        self._carried = Uplinks(*(column[keep] for column in uplinks))
+        self._carried = Uplinks._make(column[keep] for column in uplinks)
         self._carried_dbm, self._carried_outcome = rx_dbm[:, keep], outcome[:, keep]
         self._carried_id = uplink_id[keep]
 

@@ -109,8 +109,8 @@ class Collisions:
                 share_hz = rate_hz * load.disturbs[load.plan[device], lane]
                 np.add.at(lane_hz, cell, share_hz * (1 - upper))
                 np.add.at(lane_hz, cell + 1, share_hz * upper)
-        heard_hz = heard_hz.reshape(-1, len(self._modes), n_gateways, n_levels).swapaxes(0, 1)
-        return heard_hz if self._fades is None else heard_hz @ self._fades
+        binned_hz = heard_hz.reshape(-1, len(self._modes), n_gateways, n_levels).swapaxes(0, 1)
+        return binned_hz if self._fades is None else binned_hz @ self._fades
 
     def hazard(self, devices: Ints, gateways: Ints) -> Floats:
         """(device, lane, gateway): -ln of the chance of surviving, given a power above sensitivity."""
@@ -182,7 +182,9 @@ class Collisions:
         summed = np.zeros((_HARM_STEPS + 1, *survival.shape))
         for other in np.flatnonzero(np.isfinite(receiver.threshold_db[mode, self._modes])):
             used = np.flatnonzero(self._heard_hz[other].max(axis=(0, 1)) > 1e-14)
-            windows_s = self._windows_s(mode, airtime_s, other).T[:, used[:, None] - bearing + n_levels - 1]
+            windows_s = self._windows_s(mode, airtime_s, int(other)).T[
+                :, used[:, None] - bearing + n_levels - 1
+            ]
             rate_hz = self._heard_hz[other][..., used].reshape(survival[..., 0].size, len(used))
             expected = (rate_hz @ windows_s).reshape(summed.shape)
             if receiver.combine == "per-sf":

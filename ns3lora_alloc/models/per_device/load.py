@@ -47,7 +47,7 @@ class Load:
             network, settings.mode, settings.tx_power_dbm, airtime_s, sent_hz, plan, sends_on, disturbs
         )
 
-    def rx_dbm(self, devices: Ints, gateways: Ints) -> Floats:
+    def rx_dbm(self, devices: Ints, gateways: Ints | int) -> Floats:
         """Mean received power; the two index arrays broadcast."""
         return self.tx_power_dbm[devices] - self.network.path_loss_db[devices, gateways]
 
