@@ -44,7 +44,7 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         bar.update(task, completed=share)
         if console.is_terminal and now_s - began_s > _QUIET_S:
             bar.start()
-        elif now_s - reported_s > _PLAIN_REPORT_EVERY_S and 0 < share < 1:
+        elif now_s - reported_s > _PLAIN_REPORT_EVERY_S and 0.01 <= share < 1:
             reported_s = now_s
             left_s = (now_s - began_s) * (1 - share) / share
             print(f"{label}: {share:.0%}, about {left_s:.0f} s left", file=sys.stderr)
