@@ -173,9 +173,9 @@ def bound() -> None:
         what = f"{name}: gap to the bound of {runs['model_pdr_bound'].mean():.3f}"
         verdict(what, shown(gap), "0.03", gap.max() <= 0.03)
     for n_gateways in (1, 2):
-        worst = max(on_all_cores(short_of_exhaustive, [(seed, n_gateways) for seed in range(101, 131)]))
+        worst = max(on_all_cores(short_of_exhaustive, [(seed, n_gateways) for seed in range(101, 161)]))
         verdict(
-            f"30 networks of 5 devices and {n_gateways} gw: most below exhaustive",
+            f"60 networks of 5 devices and {n_gateways} gw: most below exhaustive",
             f"{worst:.4f}",
             "0.005",
             worst <= 0.005,

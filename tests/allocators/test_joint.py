@@ -66,9 +66,7 @@ def test_the_bound_counts_devices_out_of_range_and_declines_saturated_traffic():
     assert lora.delivery_bound(replace(half_lost, traffic="saturated")) is None
 
 
-@pytest.mark.parametrize(
-    ("blur", "least_db"), [({"link_error_db": 3}, 7), ({"fading": "rayleigh"}, 10)]
-)
+@pytest.mark.parametrize(("blur", "least_db"), [({"link_error_db": 3}, 7), ({"fading": "rayleigh"}, 10)])
 def test_the_margin_grows_with_what_is_uncertain(blur, least_db):
     quiet = lora.Network.from_path_loss(np.linspace(125, 144, 30), **blur)
     settings = plan(quiet)

@@ -9,7 +9,6 @@ from pydantic import Field
 from ns3lora_alloc.allocators.baselines import MarginDb
 from ns3lora_alloc.allocators.joint.budget import Budget
 from ns3lora_alloc.allocators.joint.choices import Choices, Rules
-from ns3lora_alloc.allocators.joint.fleet import Fleet
 from ns3lora_alloc.allocators.joint.objectives import Objective, WorstDevices
 from ns3lora_alloc.allocators.joint.restarts import MOST_DEVICES, best_of_restarts
 from ns3lora_alloc.allocators.joint.search import Search
@@ -52,8 +51,8 @@ def _register(name: str, description: str, objective_for: Callable[[Network], Ob
         if not len(devices):
             return Allocation.of(start)
 
-        def search(*first_heat: float) -> Fleet:
-            return Search(network, objective, choices, budget, rng).run(devices, *first_heat)
+        def new_search() -> Search:
+            return Search(network, objective, choices, budget, rng)
 
         tiny = (
             network.reachable.sum() > 1
@@ -61,7 +60,9 @@ def _register(name: str, description: str, objective_for: Callable[[Network], Ob
             and budget is None
             and not objective.aims_at_the_worst
         )
-        return Allocation.of(best_of_restarts(network, devices, search) if tiny else search().settings)
+        if tiny:
+            return Allocation.of(best_of_restarts(network, devices, new_search))
+        return Allocation.of(new_search().run(devices).settings)
 
     allocate.__doc__ = description
     register_allocator(name)(allocate)

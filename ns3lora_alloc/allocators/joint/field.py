@@ -72,7 +72,6 @@ class Field:
         self._own_erlang = np.zeros(n_devices)
         self._own_cell = np.zeros((hearing, n_devices), np.int64)
         self._own_stake = np.zeros((n_channels, hearing, n_devices), np.float32)
-        self._own_survival = np.zeros_like(self._own_stake)
 
     def shares(self, channel_mask: Array, bandwidth_hz: Array) -> tuple[Array, Array]:
         """(channel, row): the share of uplinks sent on each channel, and the share that is felt there."""
@@ -156,7 +155,6 @@ class Field:
         """Each device's chance of losing a transmission, and how that falls with survival at each link."""
         mode = self._mode[devices]
         heard, survival, cell = self._reception(devices, self._power_dbm[devices], mode)
-        self._own_survival[..., devices] = survival
         missed = np.maximum(1 - heard * survival, 1e-6)
         failure = missed.prod(axis=1) * self._sends_on[:, devices]
         slope = failure[:, None] / missed * heard * self._length[mode, devices]
@@ -185,13 +183,19 @@ class Field:
         cell = levels.cell(mode, rx_dbm) + first_cell
         per_erlang = levels.chance_heard(mode, rx_dbm) * self._price_per_erlang[first_cell // self._n_cells]
         on_itself_s = levels.felt_s.take(near_cell * self._n_cells + self._own_cell[:, devices][spread])
-        own_stake = (self._own_stake[..., devices] * self._own_survival[..., devices])[(slice(None), *spread)]
+        own_stake = self._priced_stake(devices)[(slice(None), *spread)]
         price = self._price.take(cell, axis=1).sum(axis=1) - (own_stake * on_itself_s).sum(axis=1)
         return Quote(
             (1 - heard * survival).prod(axis=1),
             np.maximum(price, 0) * self._length[mode, devices],
             per_erlang.sum(axis=0) * self._airtime_s[mode, devices],
         )
+
+    def _priced_stake(self, devices: Ints) -> Array:
+        """Their own stakes as the prices hold them: at a survival that counts their own traffic."""
+        first_cell = self._first_cell[: len(self._own_cell), devices]
+        hazard = self._hazard.take(first_cell + self._own_cell[:, devices], axis=1)
+        return self._own_stake[..., devices] * np.exp(-hazard) * self._free[first_cell // self._n_cells]
 
 
 def _scatter(table: Floats, cell: Ints, amount: Array) -> None:

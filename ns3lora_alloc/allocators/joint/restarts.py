@@ -5,27 +5,31 @@ from collections.abc import Callable
 import numpy as np
 
 from ns3lora_alloc.allocators.joint.fleet import Fleet
+from ns3lora_alloc.allocators.joint.search import Search
 from ns3lora_alloc.arrays import Ints
 from ns3lora_alloc.models.delivery import predict_delivery
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.settings import Settings
 
 MOST_DEVICES = 10
-_RESTARTS = 24
+_HOT_STARTS = 8
+_RANDOM_STARTS = 48
 _HEAT = 2.0
 _POLISHED = 3  # of the restarts
 _OFFERS_TRIED = 4
 
 
-def best_of_restarts(network: Network, movable: Ints, search: Callable[[float], Fleet]) -> Settings:
-    """Many searches that start hot. The full model judges them, and polishes the best."""
+def best_of_restarts(network: Network, movable: Ints, new_search: Callable[[], Search]) -> Settings:
+    """Searches start hot, or from random settings. The full model judges them, and polishes the best."""
 
     def delivered(fleet: Fleet) -> float:
         prediction = predict_delivery(network, fleet.settings)
         packets = 1 if network.traffic == "saturated" else prediction.generated_hz
         return float(np.sum(network.priority * packets * prediction.pdr))
 
-    by_score = {delivered(fleet): fleet for fleet in (search(_HEAT) for _ in range(_RESTARTS))}
+    fleets = [new_search().run(movable, _HEAT) for _ in range(_HOT_STARTS)]
+    fleets += [new_search().quench(movable) for _ in range(_RANDOM_STARTS)]
+    by_score = {delivered(fleet): fleet for fleet in fleets}
     best = [by_score[score] for score in sorted(by_score)[-_POLISHED:]]
     return max(best, key=lambda fleet: _polish(fleet, movable, delivered)).settings
 

@@ -11,6 +11,7 @@ from ns3lora_alloc.network.network import Network
 
 _ROUNDS = 16
 _ROUNDS_FOR_THE_WORST = 30
+_QUENCH_ROUNDS = 3
 _BATCHES = 30  # a round offers every device one move
 _LANE_SHARE = 0.01  # of a gateway's devices may enter one SF7 lane at once, and half as many per SF above
 _REASSESSED = 2000  # after each batch, since a soft minimum's prices go stale quickly
@@ -59,6 +60,19 @@ class Search:
                 heat = 0
             for batch in batches:
                 self._step(batch, heat)
+        return fleet
+
+    def quench(self, movable: Ints) -> Fleet:
+        """The local optimum nearest to random settings, one device moving at a time."""
+        fleet = self.fleet
+        worth, _, sent_hz = fleet.offers(movable)
+        option = (self._rng.random(worth.shape) + np.isfinite(worth)).argmax(axis=0)
+        fleet.move(movable, option, sent_hz[option, np.arange(len(movable))])
+        fleet.reassess(fleet.everyone)
+        for _ in range(_QUENCH_ROUNDS):
+            for device in self._rng.permutation(movable)[:, None]:
+                self._step(device, 0)
+                fleet.reassess(fleet.everyone)
         return fleet
 
     def _offers(self, devices: Ints) -> Offers:
