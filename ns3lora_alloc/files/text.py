@@ -24,10 +24,13 @@ _HIGH_RUN = re.compile(rb"[\x80-\xff]+")
 _CYRILLIC_WORD = re.compile(rb"[\xc0-\xdf\xa8]?[\xe0-\xff\xb8]*")
 _FOREIGN_WORD = re.compile(rb"[\x80-\xff][\x40-\xff]*")
 
-codecs.register_error(
-    "ns3lora-western",
-    lambda error: (error.object[error.start : error.end].decode(_WESTERN, "replace"), error.end),  # type: ignore[attr-defined]
-)
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode(_WESTERN, "replace"), error.end
+
+
+codecs.register_error("ns3lora-western", _as_western)
 
 
 def note(message: str) -> None:

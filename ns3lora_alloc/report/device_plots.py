@@ -120,7 +120,8 @@ def plot_model(outcome: Result | Study) -> Figure:
         if pairs.empty:
             raise parts.NothingToDrawError("no run of the study has a delivery")
         for name, runs in pairs.groupby("allocator", sort=False):
-            style = parts.allocator_style(outcome, name) | {"rasterized": len(pairs) > 1000}
+            style = parts.allocator_style(outcome, name)
+            style["rasterized"] = len(pairs) > 1000
             axes.plot(runs["model_pdr"], runs["pdr"], linestyle="", markersize=5, alpha=0.8, **style)
     else:
         pairs = 100 * parts.drawn_devices(outcome, ["model_pdr", "pdr"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,8 @@ class Records(NamedTuple):
         tally.add_downlinks(downlinks.time_s, downlinks.link_adr > 0)
         if len(receptions.device):
             rx_dbm = receptions.rx_dbm - gateway_gain_db(tally.network.receiver)
-            tally.add_receptions(**vars(receptions) | {"rx_dbm": rx_dbm, "bandwidth_hz": BANDWIDTH_HZ})
+            columns: dict[str, Any] = vars(receptions) | {"rx_dbm": rx_dbm, "bandwidth_hz": BANDWIDTH_HZ}
+            tally.add_receptions(**columns)
 
     @classmethod
     def joined(cls, parts: Sequence["Records"]) -> "Records":

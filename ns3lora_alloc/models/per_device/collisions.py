@@ -1,6 +1,7 @@
 """The chance that an uplink survives interference at one gateway, tabulated by received power."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,7 +57,7 @@ def _harm_windows_s(receiver: Receiver, wanted_s: float, other_s: float, excess_
 
 def _survival(expected: Floats) -> Floats:
     """From the expected count of each kind of harm (first axis), by Panjer's compound Poisson recursion."""
-    terms = [np.ones(expected.shape[1:])]
+    terms: list[Any] = [np.ones(expected.shape[1:])]
     for total in range(1, _HARM_STEPS + 1):
         terms.append(
             sum(size * expected[size - 1] * terms[total - size] for size in range(1, total + 1)) / total
@@ -204,6 +205,7 @@ class Collisions:
         if self._fades is not None:
             by_levels_s = self._above_sensitivity(mode) @ by_levels_s @ self._fades.T
         weights = (1 - upper, upper)
-        return sum(
-            weights[a] * weights[b] * by_levels_s[below + a, below + b] for a in (0, 1) for b in (0, 1)
+        return np.sum(
+            [weights[a] * weights[b] * by_levels_s[below + a, below + b] for a in (0, 1) for b in (0, 1)],
+            axis=0,
         )
