@@ -32,7 +32,16 @@ def pick_allowed(allowed: Bools, rng: np.random.Generator) -> Ints:
 def expand_ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
     """For ranges of `counts` integers that begin at `first`: each member's range number, and the member."""
     owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) + (first + counts - np.cumsum(counts))[owner]
+    member = (first + counts - np.cumsum(counts))[owner]
+    member += np.arange(len(owner))
+    return owner, member
+
+
+def stable_order(keys: Ints, n_keys: int) -> Ints:
+    """A stable argsort of integers from 0 up to `n_keys`, several times as quick as NumPy's on int64."""
+    if n_keys <= 1 << 16:
+        return np.argsort(keys.astype(np.uint16), kind="stable")  # a radix sort
+    return np.sort(keys << 32 | np.arange(len(keys))) & 0xFFFFFFFF
 
 
 def reuse_freed_memory() -> None:

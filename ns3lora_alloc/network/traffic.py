@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ns3lora_alloc.arrays import Floats, Ints, expand_ranges
+from ns3lora_alloc.arrays import Floats, Ints, expand_ranges, stable_order
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.seeds import stream
 
@@ -47,12 +47,18 @@ def arrivals(network: Network, duration_s: float) -> Iterator[Arrivals]:
             time_s, device = _periodic(network.period_s, phase, start_s, end_s)
         else:
             count = rng.poisson(total_hz * (end_s - start_s))
-            time_s = start_s + (end_s - start_s) * np.sort(rng.random(count))
+            time_s = start_s + (end_s - start_s) * _sorted_uniform(rng, count)
             if equal:
                 device = rng.integers(network.n_devices, size=count)
             else:
                 device = np.searchsorted(cumulative[:-1], rng.random(count))
         yield Arrivals(start_s, end_s, time_s, device)
+
+
+def _sorted_uniform(rng: np.random.Generator, count: int) -> Floats:
+    """Buckets leave the sort little to do, which on some processors makes it four times as quick."""
+    draws, buckets = rng.random(count), 1 << 16
+    return np.sort(draws[stable_order((draws * buckets).astype(np.int64), buckets)], kind="stable")
 
 
 def _periodic(period_s: Floats, phase: Floats, start_s: float, end_s: float) -> tuple[Floats, Ints]:

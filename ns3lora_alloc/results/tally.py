@@ -76,10 +76,10 @@ class Tally:
         """
         device, generated_s, sf, outcome = self._own(device, generated_s, sf, outcome)
         self._add_over_time("sent", generated_s)
-        self._add_over_time("delivered", generated_s[outcome == Outcome.RECEIVED])
+        self._add_over_time("delivered", generated_s.compress(outcome == Outcome.RECEIVED))
         device, sf, outcome = self._after_warmup(generated_s, device, sf, outcome)
         np.add.at(self.sent, device, 1)
-        np.add.at(self.delivered, device[outcome == Outcome.RECEIVED], 1)
+        np.add.at(self.delivered, device.compress(outcome == Outcome.RECEIVED), 1)
         cells = np.bincount(sf - 7 + 6 * outcome, minlength=self.outcomes_by_sf.size)
         self.outcomes_by_sf += cells.reshape(self.outcomes_by_sf.shape)
 

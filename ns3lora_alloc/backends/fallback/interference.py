@@ -13,6 +13,8 @@ from ns3lora_alloc.radio.receiver import Receiver, bands_overlap
 from ns3lora_alloc.radio.units import db_to_linear
 
 _PAIRS_PER_PASS = 2_000_000  # bounds memory however heavy the load
+_FEW_SIGNALS = 2000
+_NEAR = 12
 
 
 class Signals(NamedTuple):
@@ -25,6 +27,20 @@ class Signals(NamedTuple):
 
     def select(self, which: NDArray[Any] | slice) -> "Signals":
         return Signals._make(column[which] for column in self)
+
+
+def first_after(start_s: Floats, end_s: Floats) -> Ints:
+    """For each signal, the first that starts no earlier than its end. `start_s` is sorted."""
+    if len(start_s) < _FEW_SIGNALS:
+        return np.searchsorted(start_s, end_s)
+    # Most are a few places on, and a comparison with every successor costs far less than a binary search.
+    places = np.ones(len(start_s), np.uint8)
+    for shift in range(1, _NEAR):
+        places[:-shift] += (start_s[shift:] < end_s[:-shift]).view(np.uint8)
+    first = np.arange(len(start_s)) + places
+    far = np.flatnonzero(places == _NEAR)
+    first[far] = np.searchsorted(start_s, end_s[far])
+    return first
 
 
 class Interference:
@@ -43,7 +59,7 @@ class Interference:
         self._end_s = start_s + self._signals.airtime_s
         edges = np.append(0, np.cumsum(np.bincount(lane)))
         self._first_clear = np.concatenate(
-            [low + np.searchsorted(start_s[low:high], self._end_s[low:high]) for low, high in pairwise(edges)]
+            [low + first_after(start_s[low:high], self._end_s[low:high]) for low, high in pairwise(edges)]
         )
         self._threshold = db_to_linear(receiver.threshold_db[: self._n_modes, : self._n_modes])
 
@@ -91,12 +107,20 @@ class Interference:
 
 def _lanes(signals: Signals, widest_hz: int) -> tuple[NDArray[np.uint8], bool]:
     """Each signal's lane, and whether all signals of a lane share one frequency."""
-    used_hz = np.unique(signals.frequency_hz)
+    used_hz = _few_unique(signals.frequency_hz)
     apart = np.diff(used_hz) >= widest_hz
     lane = np.zeros(len(signals.frequency_hz), np.uint8)
     for lowest_hz in used_hz[1:][apart]:
         lane += signals.frequency_hz >= lowest_hz
     return lane, bool(apart.all())
+
+
+def _few_unique(values: Ints) -> Ints:
+    """np.unique, quicker where the first values already hold nearly all."""
+    seen = np.unique(values[:_FEW_SIGNALS])
+    if len(values) <= _FEW_SIGNALS:
+        return seen
+    return np.union1d(seen, values[np.isin(values, seen, invert=True, kind="sort")])
 
 
 def _pairs(locked: Bools, first_clear: Ints) -> Iterator[tuple[Ints, Ints, Ints]]:

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ns3lora_alloc.arrays import Bools, Floats, Ints
-from ns3lora_alloc.backends.fallback.interference import Interference, Signals
+from ns3lora_alloc.backends.fallback.interference import Interference, Signals, first_after
 from ns3lora_alloc.radio.airtime import mode_of
 from ns3lora_alloc.radio.receiver import OUTCOME_NAMES, Outcome, Receiver
 
@@ -44,13 +44,13 @@ def decode(
         return outcome
     interference = Interference(receiver, signals)
     sensitivity_dbm = receiver.sensitivity_dbm[signals.mode]
-    first_after = np.searchsorted(signals.start_s, signals.start_s + signals.airtime_s)
+    next_clear = first_after(signals.start_s, signals.start_s + signals.airtime_s)
     step = max(1, _RECEPTIONS_PER_BLOCK // n_signals)
     for first in range(0, n_gateways, step):
         rows = slice(first, first + step)
         power_dbm = rx_dbm[rows]
         audible = power_dbm >= sensitivity_dbm
-        release = np.broadcast_to(first_after, audible.shape)
+        release = np.broadcast_to(next_clear, audible.shape)
         if transmitting is not None:
             deaf, cut_short, release = _half_duplex(signals, transmitting, first, release)
             audible &= ~deaf
@@ -123,7 +123,7 @@ def _all_demodulators_busy(audible: Bools, release: Ints, demodulators: int | No
     released = np.bincount(release[claims], minlength=wanting.size + 1)[:-1]
     spare = demodulators - (np.cumsum(wanting - released) - wanting)
     # That counts every audible signal as served. Only where it leaves none spare does order matter.
-    contested = claims[spare[claims] <= 0]
+    contested = np.flatnonzero(wanting & (spare <= 0))
     refused: list[int] = []
     refused_until = [wanting.size + 1]
     for signal, short, until in zip(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ns3lora_alloc.arrays import Floats, Ints
+from ns3lora_alloc.arrays import Floats, Ints, stable_order
 from ns3lora_alloc.network import pacing
 from ns3lora_alloc.network.network import Network
 from ns3lora_alloc.network.seeds import stream
@@ -63,21 +63,23 @@ class Senders:
                 next_s[due] = self._free_s[due].min(axis=1) + jitter_s
                 due = due[next_s[due] < end_s]
             device, time_s, band = (np.concatenate(column) for column in zip(*rounds, strict=True))
-            uplinks = self._on_channels(device, time_s, time_s, band)
+            order = np.argsort(time_s)
+            uplinks = self._on_channels(device[order], time_s[order], time_s[order], band[order])
             yield Arrivals(start_s, end_s, uplinks.start_s, uplinks.device), uplinks
 
     def _queued(self, generated: Arrivals) -> Uplinks:
         device = np.append(self._waiting_device, generated.device)
-        keys = np.sort(device << 32 | np.arange(len(device)))  # quicker than a stable argsort
-        device, time_s = keys >> 32, np.append(self._waiting_s, generated.time_s)[keys & 0xFFFFFFFF]
+        by_device = stable_order(device, self._network.n_devices)
+        device, time_s = device[by_device], np.append(self._waiting_s, generated.time_s)[by_device]
         is_last = np.append(device[1:] != device[:-1], True)[: len(device)]
         next_s = np.where(is_last, np.inf, np.roll(time_s, -1))
         # After a long enough pause a device is idle whatever came before, so its packets fall into
         # independent bursts. Each round of the loop takes one packet of every burst.
         ends_burst = is_last | (next_s >= time_s + 2 * self._longest_bar_s[device])
         packet = np.flatnonzero(np.roll(ends_burst, 1))
-        carried_over = is_last[packet - 1][:, None]
-        free_s = np.where(carried_over, self._free_s[device[packet]], self._idle_s[device[packet]])
+        free_s = self._idle_s.take(device[packet], axis=0)
+        carried_over = np.flatnonzero(is_last[packet - 1])
+        free_s[carried_over] = self._free_s[device[packet[carried_over]]]
         start_s, band = np.empty(len(device)), np.zeros(len(device), np.int64)
         while len(packet):
             owner = device[packet]
@@ -91,7 +93,10 @@ class Senders:
             packet, free_s = packet[going_on] + 1, free_s[going_on]
         too_late = start_s >= generated.end_s
         self._waiting_device, self._waiting_s = device[too_late & is_last], time_s[too_late & is_last]
-        sent = np.flatnonzero((start_s <= next_s) & ~too_late)
+        by_arrival = np.empty_like(by_device)
+        by_arrival[by_device] = np.arange(len(device))
+        sent = by_arrival[((start_s <= next_s) & ~too_late)[by_arrival]]
+        sent = sent[np.argsort(start_s[sent], kind="stable")]  # quick, since few packets wait
         return self._on_channels(device[sent], time_s[sent], start_s[sent], band[sent])
 
     def _send(self, device: Ints, start_s: Floats, free_s: Floats) -> tuple[Ints, Floats]:
@@ -107,9 +112,7 @@ class Senders:
         return band, np.maximum(after_s, (start_s + self._hold_s[device])[:, None])
 
     def _on_channels(self, device: Ints, generated_s: Floats, start_s: Floats, band: Ints) -> Uplinks:
-        order = np.argsort(start_s)
-        device = device[order]
-        cell = self._channel_set[device] * len(self._duty) + band[order]
+        cell = self._channel_set[device] * len(self._duty) + band
         choice = (self._rng.random(len(device)) * self._choices.ravel()[cell]).astype(np.int64)
         channel = self._channel.ravel()[cell * self._network.n_channels + choice]
-        return Uplinks(device, generated_s[order], start_s[order], channel)
+        return Uplinks(device, generated_s, start_s, channel)
