@@ -1,6 +1,6 @@
 """The joint allocators against every other, by packet simulation: python benchmarks/joint.py [PART ...]
 
-The parts are main, spread, error, objectives, changes, bound and ns3: together an hour on two cores.
+The parts are main, spread, error, objectives, changes, channels, bound and ns3: an hour on two cores.
 Every rival gets a short run on each network. The best two by mean and by 5th percentile then run at full
 length on every seed. The search was tuned on seeds 1 and 5.
 """
@@ -155,6 +155,16 @@ def changes() -> None:
         at_least(f"{name}: share of the gain from 20% of the devices", share, 0.5, ".1%")
 
 
+def channels() -> None:
+    """What is left where each device must keep all its channels."""
+    for name, (network, _) in MAIN.items():
+        pdr = scores(network | {"devices.keep_channels": True}, ["explora-inter-sf", "joint"], SEEDS[:3])[
+            "pdr"
+        ]
+        print(f"{name}, channels kept: joint {shown(pdr['joint'], '.4f')}")
+        at_least("  fewer losses", 1 - (1 - pdr["joint"]) / (1 - pdr["explora-inter-sf"]), 0, ".1%")
+
+
 def short_of_exhaustive(seed: int, n_gateways: int) -> float:
     tiny = tiny_network(seed, 5, n_gateways)
     settings = find_allocator("joint")(tiny, np.random.default_rng(seed), margin_db=0)
@@ -198,7 +208,7 @@ def ns3() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (main, spread, error, objectives, changes, bound, ns3)}
+    parts = {part.__name__: part for part in (main, spread, error, objectives, changes, channels, bound, ns3)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"no part {unknown.pop()}; choose from {', '.join(parts)}")
     for part in sys.argv[1:] or parts:

@@ -1,18 +1,16 @@
 """The speed of our ns-3 scenario: against the module's stock channel, as the fleet grows, and on Zurich.
 
-python benchmarks/ns3_speed.py [zurich.csv]
+python benchmarks/ns3_speed.py
 """
 
-import sys
 import time
-from pathlib import Path
+
+from common import AROUND_ZURICH, has_zurich, verdict
 
 import ns3lora_alloc as lora
 from ns3lora_alloc.backends.job import Job
 from ns3lora_alloc.backends.ns3.simulate import simulate
 from ns3lora_alloc.network.allocation import resolve
-
-ZURICH = Path(__file__).parents[2] / "shared/data/gateways/zurich.csv"
 
 
 def uplinks_per_cpu_s(label, keys):
@@ -25,10 +23,6 @@ def uplinks_per_cpu_s(label, keys):
     took_s, sent = time.process_time() - began_s, tally.sent.sum()
     print(f"{label}: {sent:,} uplinks in {took_s:.1f} s, {sent / took_s:,.0f} a second", flush=True)
     return sent / took_s
-
-
-def verdict(what, figure, target, met):
-    print(f"{what}: {figure} (target: {target}): {'met' if met else 'MISSED'}\n", flush=True)
 
 
 def main():
@@ -47,11 +41,9 @@ def main():
     )
     verdict("growth of the cost per uplink", f"{small / large:.2f} times", "2 or less", small <= 2 * large)
 
-    gateways = Path(sys.argv[1]) if len(sys.argv) > 1 else ZURICH
-    if not gateways.is_file():
-        print("Zurich: skipped; give the path of the gateways' CSV file")
+    if not has_zurich():
         return
-    city = {"gateways.file": gateways, "devices.layout": "around-gateways", "devices.count": 10_000}
+    city = AROUND_ZURICH | {"devices.count": 10_000}
     delivery = []
     for backend in ("ns3", "fallback"):
         began_s = time.process_time()
