@@ -48,7 +48,10 @@ def delivery_bound(network: Network) -> float | None:
     delivered_hz = np.max(sent_hz * unhindered, axis=1).sum()
     for gateway in crowded:
         cell = np.flatnonzero(alone & (network.best_gateway == gateway))
-        delivered_hz += _one_gateway_hz(network, cell, (sent_hz * nearest)[cell])
+        delivered_hz += min(
+            _one_gateway_hz(network, cell, (sent_hz * nearest)[cell], cut_dbm)
+            for cut_dbm in _cuts_dbm(network, cell)
+        )
     return float(min(delivered_hz / np.sum(1 / network.period_s), 1))
 
 
@@ -84,24 +87,33 @@ def _pair_windows_s(network: Network, airtime_s: Floats) -> tuple[Floats, Floats
     )
 
 
-def _weak_devices(network: Network, devices: Ints) -> tuple[Bools, Floats]:
-    """Which devices cannot rise above a cut, and per SF how many capture thresholds span their range."""
+def _cuts_dbm(network: Network, devices: Ints) -> list[Floats]:
+    """Per SF, the received power that divides the weak from the strong. Each such choice gives a bound."""
+    rx_dbm = network.full_power_dbm[devices] - network.best_path_loss_db[devices]
+    common_dbm = np.full(_N_SFS, np.quantile(rx_dbm, _WEAK_SHARE, method="lower"))
+    faster_sf_dbm = np.append(np.inf, network.receiver.sensitivity_dbm[: _N_SFS - 1])
+    if network.fading != "none" or rx_dbm.min() >= faster_sf_dbm[1]:
+        return [common_dbm]
+    return [common_dbm, np.minimum(common_dbm, faster_sf_dbm)]
+
+
+def _weak_devices(network: Network, devices: Ints, cut_dbm: Floats) -> tuple[Bools, Floats]:
+    """Per SF, which devices cannot rise above its cut, and how many capture thresholds span their range."""
     loss_db = network.best_path_loss_db[devices]
     rx_dbm = network.full_power_dbm[devices] - loss_db
-    cut_dbm = np.quantile(rx_dbm, _WEAK_SHARE, method="lower")
     lowest_dbm = min(network.region.tx_powers_dbm, default=-np.inf) - loss_db.max()
     range_db = (
         np.maximum(cut_dbm - np.maximum(network.receiver.sensitivity_dbm[:_N_SFS], lowest_dbm), 0) + 0.5
     )
     levels = 1 + ratio(range_db, np.maximum(np.diag(network.receiver.threshold_db)[:_N_SFS], 0), np.inf)
-    return rx_dbm <= cut_dbm, levels if network.fading == "none" else np.full(_N_SFS, np.inf)
+    return rx_dbm[:, None] <= cut_dbm, levels if network.fading == "none" else np.full(_N_SFS, np.inf)
 
 
-def _one_gateway_hz(network: Network, devices: Ints, heard_hz: Floats) -> float:
+def _one_gateway_hz(network: Network, devices: Ints, heard_hz: Floats, cut_dbm: Floats) -> float:
     """The most that these devices can deliver. `heard_hz` is (device, SF), at full power."""
     airtime_s = network.airtime_by_sf_s[devices]
     least_s, equal_s, triangle_s = _pair_windows_s(network, airtime_s)
-    weak, levels = _weak_devices(network, devices)
+    weak, levels = _weak_devices(network, devices, cut_dbm)
     top_hz = heard_hz.max(axis=1)
     most_hz = top_hz.sum()
     # Devices that are alike to within 0.1% are merged, each taken at its best.
@@ -110,9 +122,9 @@ def _one_gateway_hz(network: Network, devices: Ints, heard_hz: Floats) -> float:
     per_channel_hz = most_hz / network.channels_for().sum()
     relaxation = _Relaxation(
         share=np.bincount(kind.ravel(), top_hz) / most_hz,
-        weak=kinds[:, -1].astype(np.int64),
+        weak=kinds[:, -_N_SFS:].astype(np.int64),
         heard=kinds[:, :_N_SFS],
-        erlang=kinds[:, _N_SFS:-1] * most_hz * (1 - 0.001 / np.maximum(kinds[:, :_N_SFS], 0.001)),
+        erlang=kinds[:, _N_SFS:-_N_SFS] * most_hz * (1 - 0.001 / np.maximum(kinds[:, :_N_SFS], 0.001)),
         may_send_less=network.fading != "none" or len(sub_bands(network)[1]) > 1,
         crowding=np.array([least_s, least_s + triangle_s / levels]) * per_channel_hz,
         lift=np.exp(np.minimum(equal_s * heard_hz.max(axis=0) / 2, 5)),
@@ -135,7 +147,7 @@ class _Relaxation:
     """
 
     share: Floats  # (kind,)
-    weak: Ints  # (kind,): 0 or 1
+    weak: Ints  # (kind, SF): 0 or 1
     heard: Floats  # (kind, SF)
     erlang: Floats  # (kind, SF), if all traffic were of this kind
     may_send_less: bool  # than `heard`, by a lower power or fewer sub-bands
@@ -162,10 +174,11 @@ class _Relaxation:
         after_strong, after_all = self.lift * np.exp(-np.cumsum(self.crowding * traffic, axis=0))
         delivered = (self.lift - after_strong) / strong + (after_strong - after_all) / weak
         slope = np.array([after_strong - (after_strong - after_all) * strong / weak, after_all])
-        value = self.heard * (slope[self.weak] - price_per_erlang * self.erlang)
+        value = self.heard * (slope[self.weak, np.arange(_N_SFS)] - price_per_erlang * self.erlang)
         silence = np.full(len(value), 0 if self.may_send_less else -np.inf)
         value = np.column_stack([np.where(self.heard > 0, value, -np.inf), silence]) / _SMOOTHING
-        taken = np.eye(2)[:, self.weak] * self.share @ (softmax(value, axis=1)[:, :-1] * self.heard)
+        chosen = softmax(value, axis=1)[:, :-1] * self.heard
+        taken = self.share @ (np.array([1 - self.weak, self.weak]) * chosen)
         total = delivered.sum() - np.sum(slope * traffic) + _SMOOTHING * self.share @ logsumexp(value, axis=1)
         curvature = np.array(
             [[strong * slope[0], strong * after_all], [strong * after_all, weak * after_all]]
