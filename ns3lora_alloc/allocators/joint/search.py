@@ -18,6 +18,7 @@ _REASSESSED = 2000  # after each batch, since a soft minimum's prices go stale q
 _HOT, _COLD = 0.03, 0.003
 _CLOSING = 0.2  # the last share of the rounds, in which only gains count
 _CALIBRATIONS = (0.3, 0.5, 0.7, 0.8, 0.9)  # as shares of the rounds
+_FEW_GATEWAYS = 4
 
 
 class Search:
@@ -40,12 +41,11 @@ class Search:
         fleet, worst = self.fleet, self._objective.aims_at_the_worst
         rounds = _ROUNDS_FOR_THE_WORST if worst else _ROUNDS
         n_batches = int(np.clip(len(movable) // 10, min(len(movable), 4), _BATCHES))
+        n_gateways = self._network.n_gateways
+        # For the mean it gains next to nothing with few gateways, or few changes.
+        calibrates = n_gateways > 1 if worst else n_gateways > _FEW_GATEWAYS and self._budget is None
         for index in range(rounds):
-            if (
-                worst
-                and self._network.n_gateways > 1
-                and any(index == int(share * rounds) for share in _CALIBRATIONS)
-            ):
+            if calibrates and any(index == int(share * rounds) for share in _CALIBRATIONS):
                 fleet.calibrate()
                 fleet.reassess(fleet.everyone)
             progress = min(index / (rounds - 1) / (1 - _CLOSING), 1)
