@@ -7,6 +7,7 @@ any axes of settings to try.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ns3lora_alloc.allocators.joint.levels import Array, Levels
 from ns3lora_alloc.arrays import Floats, Ints, ratio
@@ -133,6 +134,10 @@ class Field:
         self._price = (per_hazard @ levels.harm_s.T).reshape(len(stakes), -1)
         at_stake = np.einsum("cgml,cgml->g", stakes, self._expected_survival)
         self._price_per_erlang = at_stake * self._blocking_per_erlang
+        if len(self._loss_db) > _HEARING:
+            occupancy = self._price_per_erlang[:, None, None] * levels.heard
+            both = np.concatenate([self._price.reshape(self._shape), occupancy[None]], dtype=np.float32)
+            self._prices_by_level = both.transpose(1, 3, 2, 0).reshape(-1, len(both) * levels.n_modes)
 
     def _reception(self, devices: Ints, power_dbm: Array, mode: Array) -> tuple[Array, Array, Ints]:
         """By channel and hearing gateway: the chance of being heard, then of being decoded; and the cells."""
@@ -177,19 +182,38 @@ class Field:
         heard, survival, near_cell = self._reception(devices, power_dbm, mode)
         spread = (slice(None), *(None,) * (power_dbm.ndim - 1), slice(None))
         rx_dbm, first_cell = (
-            power_dbm - self._loss_db[:, devices][spread],
-            self._first_cell[:, devices][spread],
+            power_dbm - self._loss_db[:_HEARING, devices][spread],
+            self._first_cell[:_HEARING, devices][spread],
         )
-        cell = levels.cell(mode, rx_dbm) + first_cell
         per_erlang = levels.chance_heard(mode, rx_dbm) * self._price_per_erlang[first_cell // self._n_cells]
         on_itself_s = levels.felt_s.take(near_cell * self._n_cells + self._own_cell[:, devices][spread])
         own_stake = self._priced_stake(devices)[(slice(None), *spread)]
-        price = self._price.take(cell, axis=1).sum(axis=1) - (own_stake * on_itself_s).sum(axis=1)
+        price = self._price.take(near_cell + first_cell, axis=1).sum(axis=1)
+        price -= (own_stake * on_itself_s).sum(axis=1)
+        occupancy = per_erlang.sum(axis=0)
+        if len(self._loss_db) > _HEARING:
+            far = self._far_prices(devices, power_dbm, mode)
+            price, occupancy = price + far[:-1], occupancy + far[-1]
         return Quote(
             (1 - heard * survival).prod(axis=1),
             np.maximum(price, 0) * self._length[mode, devices],
-            per_erlang.sum(axis=0) * self._airtime_s[mode, devices],
+            occupancy * self._airtime_s[mode, devices],
         )
+
+    def _far_prices(self, devices: Ints, power_dbm: Array, mode: Array) -> Array:
+        """Summed over the gateways that are only disturbed: a row for each channel, and one for occupancy.
+
+        A level is the same for every mode and channel, so one sparse product fetches them all.
+        """
+        levels = self._levels
+        level = levels.level(power_dbm[..., None] - self._loss_db[_HEARING:, devices].T)
+        row = (level + self._first_cell[_HEARING:, devices].T // levels.n_modes).ravel()
+        picks = csr_array(
+            (np.ones(len(row), np.float32), row, np.arange(0, len(row) + 1, level.shape[-1])),
+            shape=(power_dbm.size, len(self._prices_by_level)),
+        )
+        summed = (picks @ self._prices_by_level).reshape(power_dbm.size, levels.n_modes, -1)
+        return np.moveaxis(summed[np.arange(power_dbm.size).reshape(power_dbm.shape), mode], -1, 0)
 
     def _priced_stake(self, devices: Ints) -> Array:
         """Their own stakes as the prices hold them: at a survival that counts their own traffic."""

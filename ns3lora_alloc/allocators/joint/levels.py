@@ -43,17 +43,17 @@ class Levels:
         self._audible = ((self._dbm - self._sensitivity_dbm[:, None]) / _STEP_DB + 0.5).clip(0, 1)
         self.weakest_heard = np.argmax(self._audible > 0, axis=1)
         self._blur = None
-        self._heard = self._audible
+        self.heard = self._audible
         harm_s = self._windows_s(network, modes)
         felt_s = harm_s
         if spread_db:
             above = self._chance_above(self._dbm[:, None] - (self._dbm[1:] - _STEP_DB / 2))
             self._blur = -np.diff(above, prepend=1.0, append=0.0, axis=1).astype(np.float32)
-            self._heard = np.maximum(self._audible @ self._blur.T, 1e-9)
+            self.heard = np.maximum(self._audible @ self._blur.T, 1e-9)
             harm_s = np.einsum("lk,mknj->mlnj", self._blur, harm_s, optimize=True)
-            felt_s = (harm_s * self._audible) @ self._blur.T / self._heard
+            felt_s = (harm_s * self._audible) @ self._blur.T / self.heard
         harm_s[:, 0] = felt_s[:, 0] = 0
-        self._audible, self._heard = self._audible.astype(np.float32), self._heard.astype(np.float32)
+        self._audible, self.heard = self._audible.astype(np.float32), self.heard.astype(np.float32)
         n_cells = self.n_modes * self.n_levels
         # Both are (interferer's cell, victim's cell). The victim's is after blurring in the first, before in
         # the second.
@@ -80,9 +80,12 @@ class Levels:
             (window_s @ weight)[:, :, level[:, None] - level + self.n_levels - 1].transpose(0, 2, 1, 3).copy()
         )
 
-    def cell(self, mode: Array, rx_dbm: Array) -> Ints:
+    def level(self, rx_dbm: Array) -> Ints:
         level = ((rx_dbm - np.float32(self._dbm[0])) / _STEP_DB + 0.5).clip(0, self.n_levels - 1)
-        return mode * self.n_levels + level.astype(np.int64)
+        return level.astype(np.int64)
+
+    def cell(self, mode: Array, rx_dbm: Array) -> Ints:
+        return mode * self.n_levels + self.level(rx_dbm)
 
     def chance_heard(self, mode: Array, rx_dbm: Array) -> Array:
         return self._chance_above(rx_dbm - self._sensitivity_dbm[mode])
@@ -99,13 +102,13 @@ class Levels:
         if self._blur is None:
             return survival
         heard_and_spared = (survival * self._audible).reshape(-1, self.n_levels) @ self._blur.T
-        return heard_and_spared.reshape(survival.shape) / self._heard
+        return heard_and_spared.reshape(survival.shape) / self.heard
 
     def spread(self, stake: Array) -> Array:
         """The transpose of `expected`: what is at stake at each blurred level."""
         if self._blur is None:
             return stake
-        return ((stake / self._heard).reshape(-1, self.n_levels) @ self._blur).reshape(
+        return ((stake / self.heard).reshape(-1, self.n_levels) @ self._blur).reshape(
             stake.shape
         ) * self._audible
 
