@@ -31,6 +31,12 @@ def delivery(drawn, settings):
     [
         ("joint", "explora-inter-sf", "pdr", FOUR_GATEWAYS),
         ("joint", "explora-inter-sf", "pdr", {"propagation__estimate_error_db": 3}),
+        (
+            "joint",
+            "explora-inter-sf",
+            "pdr",
+            FOUR_GATEWAYS | {"gateways__count": 9, "devices__period_s": 5, "duration_s": 2000},
+        ),
         ("joint-fair", "explora-at", "pdr_p5", FOUR_GATEWAYS),
         ("joint-energy", "ef-lora", "bits_per_joule_p1", {}),
         (
