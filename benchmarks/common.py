@@ -36,8 +36,9 @@ def has_zurich() -> bool:
     return ZURICH.is_file()
 
 
-def verdict(what: str, measured: str, target: str, met: bool) -> None:
+def verdict(what: str, measured: str, target: str, met: bool) -> bool:
     print(f"{what:<58}{measured:>26}   target {target}: {'met' if met else 'MISSED'}", flush=True)
+    return met
 
 
 def _measured(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float, float]:

@@ -75,6 +75,11 @@ def at_least(what: str, values: Any, target: float, style: str) -> None:
     verdict(what, shown(values, style), f"{target:{style}}", sum(mean_interval(values)) >= target)
 
 
+def fewer_losses_than(rival: str, pdr: pd.Series) -> pd.Series:
+    """Of `joint`, for each seed."""
+    return 1 - (1 - pdr["joint"]) / (1 - pdr[rival])
+
+
 def best_rival(runs: pd.DataFrame, figure: str, *others: str) -> str:
     means = runs[figure].groupby("allocator").mean()
     return means[[name for name in means.index if name in RIVALS or name in others]].idxmax()
@@ -96,7 +101,7 @@ def contest(name: str, changes: Changes, fewer_losses: float, seeds: tuple[int, 
     for allocator, rows in runs.groupby("allocator"):
         print(f"  {allocator:<22}mean {shown(rows['pdr'], '.4f')}   p5 {shown(rows['pdr_p5'], '.4f')}")
     rival = best_rival(runs, "pdr")
-    fewer = 1 - (1 - runs["pdr"]["joint"]) / (1 - runs["pdr"][rival])
+    fewer = fewer_losses_than(rival, runs["pdr"])
     at_least(f"  fewer losses than {rival}", fewer, fewer_losses, ".1%")
     rival = best_rival(runs, "pdr_p5", "joint")
     at_least(
@@ -162,7 +167,7 @@ def channels() -> None:
             "pdr"
         ]
         print(f"{name}, channels kept: joint {shown(pdr['joint'], '.4f')}")
-        at_least("  fewer losses", 1 - (1 - pdr["joint"]) / (1 - pdr["explora-inter-sf"]), 0, ".1%")
+        at_least("  fewer losses", fewer_losses_than("explora-inter-sf", pdr), 0, ".1%")
 
 
 def short_of_exhaustive(seed: int, n_gateways: int) -> float:
@@ -204,7 +209,7 @@ def ns3() -> None:
                 for a in pdr.index.unique("allocator")
             ),
         )
-        at_least("  fewer losses", 1 - (1 - pdr["joint"]) / (1 - pdr["explora-inter-sf"]), 0, ".1%")
+        at_least("  fewer losses", fewer_losses_than("explora-inter-sf", pdr), 0, ".1%")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from common import verdict
+
 import ns3lora_alloc as lora
 
 PARALLEL_RUNS = 36
@@ -24,14 +26,9 @@ def command_s(*arguments: object) -> float:
     return time.perf_counter() - began_s
 
 
-def judge(what: str, figure: str, target: str, met: bool) -> bool:
-    print(f"{what}: {figure} (target: {target}): {'met' if met else 'MISSED'}", flush=True)
-    return met
-
-
 def quick_help() -> bool:
     took_s = statistics.median(command_s("--help") for _ in range(7))
-    return judge("ns3lora --help", f"{took_s:.2f} s", "under 0.5 s", took_s < 0.5)
+    return verdict("ns3lora --help", f"{took_s:.2f} s", "under 0.5 s", took_s < 0.5)
 
 
 def two_workers(folder: Path) -> bool:
@@ -47,7 +44,7 @@ def two_workers(folder: Path) -> bool:
     )
     run_s = lora.load_study(folder / "1").runs.filter(like="timing_").sum(axis="columns").mean()
     what = f"two workers against one, {PARALLEL_RUNS} runs of {run_s:.1f} s"
-    return judge(what, f"{one_s:.1f} s / {two_s:.1f} s = {one_s / two_s:.2f}", "1.7", one_s / two_s >= 1.7)
+    return verdict(what, f"{one_s:.1f} s / {two_s:.1f} s = {one_s / two_s:.2f}", "1.7", one_s / two_s >= 1.7)
 
 
 def resume(folder: Path) -> bool:
@@ -60,7 +57,7 @@ def resume(folder: Path) -> bool:
     command_s(*arguments)
     took_s = command_s(*arguments)
     runs = len(lora.load_study(folder / "many").runs)
-    return judge(f"resuming {runs:,} finished runs", f"{took_s:.1f} s", "under 5 s", took_s < 5)
+    return verdict(f"resuming {runs:,} finished runs", f"{took_s:.1f} s", "under 5 s", took_s < 5)
 
 
 def large_report(folder: Path) -> None:

@@ -24,9 +24,9 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
     return view
 
 
-def pick_allowed(allowed: Bools, rng: np.random.Generator) -> Ints:
-    """For each row, one of its True columns, uniformly at random."""
-    return np.argmax(np.where(allowed, rng.random(allowed.shape), -1.0), axis=1)
+def pick_allowed(allowed: Bools, rng: np.random.Generator, axis: int = 1) -> Ints:
+    """One True place along `axis`, uniformly at random: by default a column for each row."""
+    return np.argmax(np.where(allowed, rng.random(allowed.shape), -1.0), axis=axis)
 
 
 def expand_ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
@@ -37,9 +37,9 @@ def expand_ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
     return owner, member
 
 
-def stable_order(keys: Ints, n_keys: int) -> Ints:
-    """A stable argsort of integers from 0 up to `n_keys`, several times as quick as NumPy's on int64."""
-    if n_keys <= 1 << 16:
+def stable_order(keys: Ints) -> Ints:
+    """A stable argsort of integers from 0 up to 2**31, several times as quick as NumPy's on int64."""
+    if keys.max(initial=0) < 1 << 16:
         return np.argsort(keys.astype(np.uint16), kind="stable")  # a radix sort
     return np.sort(keys << 32 | np.arange(len(keys))) & 0xFFFFFFFF
 

@@ -20,7 +20,7 @@ from ns3lora_alloc.radio.airtime import SPREADING_FACTORS
 _N_SFS = len(SPREADING_FACTORS)
 _SMOOTHING = 3e-4  # of the maximum over SFs, which it can only raise
 _NEGLIGIBLE = 1e-4  # a chance of being heard at other gateways; it is added, not dropped
-_MOST_CELLS = 4  # each takes half a second
+_MOST_CELLS = 4  # each takes half a second for each cut
 _WEAK_SHARE = 0.8
 _DEVICES_PER_BLOCK = 5000
 

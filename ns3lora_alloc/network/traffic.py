@@ -58,7 +58,7 @@ def arrivals(network: Network, duration_s: float) -> Iterator[Arrivals]:
 def _sorted_uniform(rng: np.random.Generator, count: int) -> Floats:
     """Buckets leave the sort little to do, which on some processors makes it four times as quick."""
     draws, buckets = rng.random(count), 1 << 16
-    return np.sort(draws[stable_order((draws * buckets).astype(np.int64), buckets)], kind="stable")
+    return np.sort(draws[stable_order((draws * buckets).astype(np.int64))], kind="stable")
 
 
 def _periodic(period_s: Floats, phase: Floats, start_s: float, end_s: float) -> tuple[Floats, Ints]:

@@ -13,7 +13,7 @@ from tests.support import network
 @pytest.mark.parametrize("n_keys", [3, 65_536, 65_537, 1_000_000])
 def test_stable_order(n_keys):
     keys = np.append(n_keys - 1, np.random.default_rng(0).integers(n_keys, size=20_000))
-    assert np.array_equal(stable_order(keys, n_keys), np.argsort(keys, kind="stable"))
+    assert np.array_equal(stable_order(keys), np.argsort(keys, kind="stable"))
 
 
 def test_first_after_with_ties_and_long_signals():

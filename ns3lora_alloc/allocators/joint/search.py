@@ -6,7 +6,7 @@ from ns3lora_alloc.allocators.joint.budget import Budget
 from ns3lora_alloc.allocators.joint.choices import Choices
 from ns3lora_alloc.allocators.joint.fleet import STANDING, Fleet, Offers
 from ns3lora_alloc.allocators.joint.objectives import Objective
-from ns3lora_alloc.arrays import Bools, Ints, reuse_freed_memory
+from ns3lora_alloc.arrays import Bools, Ints, pick_allowed, reuse_freed_memory
 from ns3lora_alloc.network.network import Network
 
 _ROUNDS = 16
@@ -66,7 +66,7 @@ class Search:
         """The local optimum nearest to random settings, one device moving at a time."""
         fleet = self.fleet
         worth, _, sent_hz = fleet.offers(movable)
-        option = (self._rng.random(worth.shape) + np.isfinite(worth)).argmax(axis=0)
+        option = pick_allowed(np.isfinite(worth), self._rng, axis=0)
         fleet.move(movable, option, sent_hz[option, np.arange(len(movable))])
         fleet.reassess(fleet.everyone)
         for _ in range(_QUENCH_ROUNDS):

@@ -69,7 +69,7 @@ class Senders:
 
     def _queued(self, generated: Arrivals) -> Uplinks:
         device = np.append(self._waiting_device, generated.device)
-        by_device = stable_order(device, self._network.n_devices)
+        by_device = stable_order(device)
         device, time_s = device[by_device], np.append(self._waiting_s, generated.time_s)[by_device]
         is_last = np.append(device[1:] != device[:-1], True)[: len(device)]
         next_s = np.where(is_last, np.inf, np.roll(time_s, -1))

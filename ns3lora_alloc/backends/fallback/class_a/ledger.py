@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ns3lora_alloc.arrays import Floats, Ints
+from ns3lora_alloc.arrays import Floats, Ints, stable_order
 from ns3lora_alloc.backends.fallback.class_a.devices import Listened
 from ns3lora_alloc.backends.fallback.class_a.records import Transmissions
 from ns3lora_alloc.backends.fallback.receiver import Outcomes, overall_outcome
@@ -72,7 +72,7 @@ class Ledger:
 
 def _merged(sent: _Packets) -> _Packets:
     """A row for each packet, by device: its last transmission, received if any of them was."""
-    sent = sent.select(np.sort(sent.device << 32 | np.arange(len(sent))) & 0xFFFFFFFF)
+    sent = sent.select(stable_order(sent.device))
     last = np.flatnonzero(np.diff(sent.device, append=-1) | np.diff(sent.frame, append=-1))
     packets = sent.select(last)
     packets.outcome[np.searchsorted(last, np.flatnonzero(sent.outcome == Outcome.RECEIVED))] = (
